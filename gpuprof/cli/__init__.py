@@ -1,0 +1,47 @@
+"""The `gpuprof` command.
+
+Each command is a module here with `add_arguments(parser)` and `run(args)`, which may return an exit
+code. Only the one asked for is imported, so no command pays for another's libraries.
+"""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from gpuprof.errors import GpuprofError
+from gpuprof.version import VERSION
+
+COMMANDS = {
+    "demo": "simulate a small swath, retrieve it and draw the result",
+    "retrieve": "retrieve ozone profiles from a scene file or a Level 1b file",
+    "simulate": "simulate the spectra of a scene file",
+    "build-table": "rebuild the radiative-transfer correction table with SASKTRAN2",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else list(argv)
+    parser = argparse.ArgumentParser(prog="gpuprof", description="Ozone from satellite ultraviolet spectra.")
+    parser.add_argument("--version", action="version", version=f"gpuprof {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if argv[:1] == [name]:
+            module = import_module(f"gpuprof.cli.{name.replace('-', '_')}")
+            module.add_arguments(command)
+            command.add_argument("-q", "--quiet", action="store_true", help="no progress bar, and warnings only")
+            command.set_defaults(run=module.run)
+    args = parser.parse_args(argv)
+
+    logging.basicConfig(format="gpuprof: %(message)s")
+    logging.getLogger("gpuprof").setLevel(logging.WARNING if args.quiet else logging.INFO)
+    try:
+        return args.run(args) or 0
+    except GpuprofError as error:
+        print(f"gpuprof: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("gpuprof: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,1 @@
+"""The Level 2 product: its variables, and writing and opening its files."""

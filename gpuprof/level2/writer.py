@@ -1,0 +1,74 @@
+"""Writing a Level 2 file block by block, so that memory does not grow with the orbit."""
+
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
+from math import prod
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from gpuprof.errors import GpuprofError
+from gpuprof.files import PathLike, atomic_path
+from gpuprof.level2.schema import TIME_UNITS
+
+_EPOCH = np.datetime64("2010-01-01", "ns")
+_FLOAT_FILL = np.nan
+
+
+def write(path: PathLike, blocks: Iterable[xr.Dataset], shape: Mapping[str, int], compress: bool = False) -> None:
+    """Write consecutive flat blocks, whose `pixel` axis unfolds into `shape`; the file appears when it is whole.
+
+    Variables without a `pixel` dimension are taken from the first block, and attributes from the last.
+    """
+    leading = tuple(shape.values())
+    with atomic_path(path) as partial, netCDF4.Dataset(partial, "w") as file:
+        file.set_fill_off()
+        targets: dict[str, netCDF4.Variable] = {}
+        start = 0
+        for block in blocks:
+            stop = start + block.sizes["pixel"] // prod(leading[1:])
+            try:
+                targets = targets or _define(file, block, shape, compress)
+                for name, target in targets.items():
+                    values = block.variables[name].values
+                    if values.dtype.kind == "M":
+                        values = (values - _EPOCH) / np.timedelta64(1, "s")
+                    target[start:stop] = values.reshape(stop - start, *target.shape[1:])
+                file.setncatts(block.attrs)
+            except RuntimeError as error:  # how netCDF reports a full disk
+                raise GpuprofError(f"{path}: cannot be written: {error}") from error
+            start = stop
+        file.history = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by gpuprof"
+
+
+def _define(
+    file: netCDF4.Dataset, block: xr.Dataset, shape: Mapping[str, int], compress: bool
+) -> dict[str, netCDF4.Variable]:
+    for dimension, size in (dict(shape) | {str(d): n for d, n in block.sizes.items() if d != "pixel"}).items():
+        file.createDimension(dimension, size)
+    targets = {}
+    for name, source in block.variables.items():
+        per_pixel = "pixel" in source.dims
+        dims = (*shape, *map(str, source.dims[1:])) if per_pixel else tuple(map(str, source.dims))
+        kind = source.dtype.kind
+        group = file.createGroup(source.encoding["group"]) if "group" in source.encoding else file
+        target = group.createVariable(
+            str(name),
+            {"M": "f8", "U": str, "O": str}.get(kind, source.dtype),
+            dims,
+            zlib=compress and per_pixel,
+            complevel=1,
+            chunksizes=[min(n, 16 if len(shape) > 1 else 512) for n in list(shape.values())[:1]]
+            + [len(file.dimensions[d]) for d in dims[1:]]
+            if compress and per_pixel
+            else None,
+            fill_value=_FLOAT_FILL if kind in "fM" else None,
+        )
+        target.setncatts(source.attrs | ({"units": TIME_UNITS, "calendar": "standard"} if kind == "M" else {}))
+        target.set_auto_maskandscale(False)
+        if per_pixel:
+            targets[str(name)] = target
+        else:
+            target[...] = source.values.astype(object) if kind == "U" else source.values
+    return targets

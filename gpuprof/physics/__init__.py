@@ -1,0 +1,1 @@
+"""Formulae of the atmosphere and the instrument, on NumPy arrays."""

@@ -1,0 +1,78 @@
+"""Monthly zonal means of ozone and temperature."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuprof.errors import InputError
+from gpuprof.files import PathLike
+from gpuprof.reference.source import ReferenceFile
+from gpuprof_kernels.constants import AIR_DU_PER_HPA
+
+_LN_PRESSURE = np.linspace(np.log(0.01), np.log(1200.0), 236)  # on which columns are tabulated
+
+
+@dataclass(frozen=True, eq=False)
+class Climatology:
+    """Fields (month, latitude, ...). A `month` argument runs from 0 on 1 January to 12 at the year's end."""
+
+    latitude_deg: NDArray
+    above_du: NDArray  # ozone above each of _LN_PRESSURE
+    met_hpa: NDArray
+    met_k: NDArray
+    version: str
+
+    def _corners(self, month: NDArray, latitude_deg: NDArray) -> list[tuple[NDArray, NDArray]]:
+        """Flat (month, latitude) indices and weights of bilinear interpolation."""
+        zones = self.latitude_deg.size
+        early, late = np.divmod(month - 0.5, 1)
+        south, north = np.divmod(np.interp(latitude_deg, self.latitude_deg, np.arange(zones)), 1)
+        return [
+            (((early + i) % 12 * zones + np.minimum(south + j, zones - 1)).astype(int), in_time * in_latitude)
+            for i, in_time in enumerate((1 - late, late))
+            for j, in_latitude in enumerate((1 - north, north))
+        ]
+
+    def _blend(self, field: NDArray, month: NDArray, latitude_deg: NDArray) -> NDArray:
+        rows = field.reshape(12 * self.latitude_deg.size, -1)
+        return np.sum([rows[index] * weight[:, None] for index, weight in self._corners(month, latitude_deg)], axis=0)
+
+    def temperature_k(self, month: NDArray, latitude_deg: NDArray) -> NDArray:
+        """Temperature (pixel, level) at `met_hpa`."""
+        return self._blend(self.met_k, month, latitude_deg)
+
+    def ozone_above_du(self, month: NDArray, latitude_deg: NDArray, pressure_hpa: NDArray) -> NDArray:
+        """Ozone column above `pressure_hpa` (pixel, level)."""
+        position = (np.log(np.maximum(pressure_hpa, 1e-9)) - _LN_PRESSURE[0]) / (_LN_PRESSURE[1] - _LN_PRESSURE[0])
+        upper = np.clip(position.astype(int), 0, _LN_PRESSURE.size - 2)
+        fraction, flat = position - upper, self.above_du.ravel()
+        above = np.zeros(pressure_hpa.shape)
+        for index, weight in self._corners(month, latitude_deg):
+            cell = index[:, None] * _LN_PRESSURE.size + upper
+            above += weight[:, None] * (flat[cell] + fraction * (flat[cell + 1] - flat[cell]))
+        return np.maximum(above, 0)
+
+
+def _column_above(pressure_hpa: NDArray, ppmv: NDArray) -> NDArray:
+    """Integrate a mixing ratio, log-linear between its levels and constant beyond them."""
+    density = np.exp(np.interp(_LN_PRESSURE, np.log(pressure_hpa), np.log(ppmv)) + _LN_PRESSURE)
+    steps = (density[1:] + density[:-1]) / 2 * np.diff(_LN_PRESSURE)
+    return 1e-6 * AIR_DU_PER_HPA * np.cumsum(np.append(density[0], steps))
+
+
+@cache
+def load(path: PathLike | None) -> Climatology:
+    file = ReferenceFile(path, "climatology.nc")
+    ozone = file.read("ozone", ("month", "latitude", "pressure"), "ppmv")
+    if len(ozone) != 12 or ozone.min() <= 0:
+        raise InputError(f"{file.path}: `ozone` must be positive and cover 12 months")
+    pressure = file.axis("pressure", "hPa")
+    return Climatology(
+        file.axis("latitude"),
+        np.apply_along_axis(lambda ppmv: _column_above(pressure, ppmv), -1, ozone),
+        file.axis("met_pressure", "hPa"),
+        file.read("temperature", ("month", "latitude", "met_pressure"), "K"),
+        file.version,
+    )
