@@ -13,6 +13,7 @@ _HOMES = {
     "GpuprofError": "errors",
     "InputError": "errors",
     "Reason": "flags",
+    "open_l2": "level2.reader",
 }
 __all__ = ["__version__", *_HOMES]
 
