@@ -68,7 +68,7 @@ def reading(path: PathLike, needs: Iterable[str] = ()) -> Iterator[xr.Dataset]:
 
 def _open_one(path: Path) -> xr.Dataset:
     try:
-        groups = xr.open_groups(path, engine="netcdf4", decode_cf=False)
+        groups = xr.open_groups(path, engine="netcdf4", mask_and_scale=False, decode_times=False)
     except (OSError, RuntimeError) as error:
         open_netcdf(path).close()  # names the cause, if it knows one
         raise InputError(f"{path}: is damaged: {error}") from error
