@@ -1,0 +1,121 @@
+"""`gpuprof plot`: one picture of one or more Level 2 files."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from gpuprof import plotting
+from gpuprof.errors import InputError
+from gpuprof.level2.reader import open_l2
+from gpuprof.sphere import distance_km
+
+_PROFILE = "ozone_profile", "ozone_profile_pressure_bounds"
+# Each kind of picture, with what it shows and the variables it needs.
+_KINDS = {
+    "map": ("a per-pixel variable on a map with coastlines", ()),
+    "curtain": ("ozone along the track, with the tropopause", _PROFILE),
+    "profile": (
+        "one pixel's profile with its errors and a priori",
+        (*_PROFILE, "ozone_profile_error", "ozone_apriori_profile", "ozone_apriori_profile_error"),
+    ),
+    "kernels": ("one pixel's averaging kernels", (*_PROFILE, "ozone_averaging_kernel", "ozone_apriori_profile_error")),
+    "residuals": (
+        "one pixel's spectral residuals (needs `retrieve --spectra`)",
+        ("simulated_normalized_radiance", "normalized_radiance", "normalized_radiance_error", "fitted_wavelengths"),
+    ),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    kinds = parser.add_subparsers(dest="kind", required=True, metavar="KIND")
+    for name, (summary, _) in _KINDS.items():
+        kind = kinds.add_parser(name, help=summary, description=f"Draw {summary}.")
+        kind.add_argument("inputs", nargs="+", metavar="L2", help="Level 2 files, or folders of them")
+        kind.add_argument("-o", "--output", type=Path, required=True, help="a .png, .pdf, .svg or .jpg file")
+        kind.add_argument("-q", "--quiet", action="store_true", default=argparse.SUPPRESS, help="warnings only")
+        if name == "map":
+            kind.add_argument("--variable", default="total_ozone_column", help="default: %(default)s")
+            kind.add_argument("--index", type=int, help="the layer or window, from 0, of a variable that has them")
+        if name == "curtain":
+            kind.add_argument("--row", type=int, help="position across the track, from 0 (default: near the middle)")
+        if name in ("map", "curtain"):
+            kind.add_argument("--range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="ends of the colour bar")
+        else:
+            which = kind.add_mutually_exclusive_group()
+            which.add_argument("--pixel", type=_indices, help="N, or SCANLINE,ROW, from 0 (default: the middlemost)")
+            which.add_argument("--near", nargs=2, type=float, metavar=("LAT", "LON"), help="the nearest retrieval")
+
+
+def run(args: argparse.Namespace) -> None:
+    source = args.inputs[0] + (" and the others" if args.inputs[1:] else "")
+    with open_l2(args.inputs) as product:
+        try:
+            figure = _draw(product, args)
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        except (OSError, RuntimeError) as error:  # how netCDF reports a chunk that it cannot read
+            raise InputError(f"{source}: is damaged: {error}") from error
+    plotting.save_figure(figure, args.output)
+
+
+def _draw(product: xr.Dataset, args: argparse.Namespace) -> Figure:
+    summary, needs = _KINDS[args.kind]
+    if missing := [name for name in needs if name not in product]:
+        raise InputError(f"has no `{missing[0]}`, so cannot show {summary}")
+    if args.kind in ("map", "curtain"):
+        if args.range and not -np.inf < args.range[0] < args.range[1] < np.inf:
+            raise InputError("--range needs two numbers, the lower first")
+        figure = plotting.new_figure(10, 5.5)
+        if args.kind == "map":
+            plotting.draw_map(figure.subplots(), product, args.variable, args.index, args.range)
+        else:
+            plotting.draw_curtain(figure.subplots(), product, args.row, args.range)
+        return figure
+
+    where = _choose_pixel(product, needs[0], args.pixel, args.near)
+    pixel = product.isel(where)
+    figure = plotting.new_figure(*((6.5, 6) if args.kind == "kernels" else (9, 5.5)))
+    position = ", ".join(f"{dim} {index}" for dim, index in where.items()).replace("ground_pixel", "row")
+    figure.suptitle(f"{position.capitalize()}: {plotting.pixel_title(pixel)}")
+    if args.kind == "profile":
+        left, right = figure.subplots(1, 2)
+        plotting.draw_profile(left, pixel)
+        plotting.draw_departure(right, pixel)
+    else:
+        (plotting.draw_kernels if args.kind == "kernels" else plotting.draw_residuals)(figure.subplots(), pixel)
+    return figure
+
+
+def _choose_pixel(
+    product: xr.Dataset, variable: str, index: tuple[int, ...] | None, near: list[float] | None
+) -> dict[str, int]:
+    """The position, by dimension, of a pixel that has values of `variable`."""
+    dims, shape = tuple(map(str, product["latitude"].dims)), product["latitude"].shape
+    retrieved = product[variable].notnull().any(product[variable].dims[-1:]).values
+    if index is not None:
+        if len(index) != len(shape) or not all(0 <= i < n for i, n in zip(index, shape)):
+            first, last = ",".join("0" * len(shape)), ",".join(str(n - 1) for n in shape)
+            raise InputError(f"--pixel must lie between {first} and {last}")
+        if not retrieved[index]:
+            raise InputError(f"pixel {','.join(map(str, index))} was not retrieved")
+        return dict(zip(dims, index))
+    if not retrieved.any():
+        raise InputError("no pixel was retrieved")
+    candidates = np.argwhere(retrieved)
+    if near is None:
+        distance = np.abs(candidates - np.array(shape) // 2).sum(1)
+    elif abs(near[0]) <= 90 and np.isfinite(near[1]):
+        distance = distance_km(product["latitude"].values[retrieved], product["longitude"].values[retrieved], *near)
+    else:
+        raise InputError("--near takes the latitude, from -90 to 90, and then the longitude")
+    return dict(zip(dims, candidates[np.nanargmin(distance)].tolist()))
+
+
+def _indices(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(part) for part in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither N nor SCANLINE,ROW") from None

@@ -1,0 +1,18 @@
+"""Pictures of a Level 2 dataset. Each `draw_` function draws on the Axes it is given, and uses no pyplot state."""
+
+from gpuprof.plotting.canvas import new_figure, save_figure
+from gpuprof.plotting.curtain import draw_curtain
+from gpuprof.plotting.maps import draw_map
+from gpuprof.plotting.pixel import draw_departure, draw_kernels, draw_profile, draw_residuals, pixel_title
+
+__all__ = [
+    "draw_curtain",
+    "draw_departure",
+    "draw_kernels",
+    "draw_map",
+    "draw_profile",
+    "draw_residuals",
+    "new_figure",
+    "pixel_title",
+    "save_figure",
+]
