@@ -13,7 +13,10 @@ _HOMES = {
     "GpuprofError": "errors",
     "InputError": "errors",
     "Reason": "flags",
+    "apply_kernel": "layers",
     "open_l2": "level2.reader",
+    "read_sonde": "sondes.reader",
+    "regrid": "layers",
 }
 __all__ = ["__version__", *_HOMES]
 

@@ -1,0 +1,1 @@
+"""Ozonesonde files: one parser for each format, and one place that checks what they return."""
