@@ -13,7 +13,7 @@ from gpuprof.errors import InputError
 from gpuprof.sondes.sonde import Sonde, make_sonde
 from gpuprof.sondes.spelling import DateHints, parse_numbers, to_kelvin
 
-_FIRST_LINE = re.compile(r"^[ \t]*(\d+)[ \t]+2160[ \t]*$", re.M)  # NDACC may put a line of its own before it
+_FIRST_LINE = re.compile(r"^[ \t]*\d+[ \t]+2160[ \t]*$", re.M)  # NDACC may put a line of its own before it
 
 
 class _Records:
@@ -50,8 +50,7 @@ def recognises(text: str) -> bool:
 
 def parse(text: str, hints: DateHints) -> Sonde:
     records = _Records(text[next(_FIRST_LINE.finditer(text)).start() :])
-    header_lines = int(records.numbers(2)[0])
-    records.texts(5)  # who, where, what, mission and volume
+    records.texts(6)  # the first line, who, where, what, mission and volume
     date = records.numbers(6)[:3]
     records.texts(2)  # the axis's interval, and the length of the station's name
     axis_name, _ = records.texts(2)
@@ -67,7 +66,8 @@ def parse(text: str, hints: DateHints) -> Sonde:
     records.numbers(text_extras)  # their lengths
     records.texts(text_extras)  # their missing values
     extra_names = records.texts(extras)[: extras - text_extras]
-    records.position = header_lines  # past the comments
+    for _ in range(2):  # special and normal comments
+        records.texts(records.count())
 
     (station,) = records.texts(1)
     written = records.numbers(len(extra_names))

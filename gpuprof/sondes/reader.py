@@ -32,7 +32,7 @@ def read_sonde(path: PathLike, date_order: DateOrder | None = None) -> xr.Datase
 def load(path: PathLike, date_order: DateOrder | None = None) -> Sonde:
     # Without its zero bytes, UTF-16 that lacks a byte-order mark is plain text. 0x1a ends a DOS file.
     text = read_text(path, _LIMIT_BYTES, fallback_encoding="cp1252")
-    text = text.replace("\n\0\n", "\n").replace("\0", "").rstrip("\x1a")
+    text = text.replace("\n\0\n", "\n").replace("\0", "").replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
     for layout in woudc, ames, shadoz:
         if layout.recognises(text):
             try:

@@ -77,7 +77,9 @@ def _tables(text: str) -> dict[str, Table]:
 
 def _record(tables: dict[str, Table], name: str) -> dict[str, str]:
     """A table's first row, by column name."""
-    names, values, *_ = [*tables.get(name, []), [], []]
+    if len(tables.get(name, ())) < 2:
+        return {}
+    names, values = tables[name][:2]
     if name in ("LOCATION", "TIMESTAMP"):
         _refuse_overflow(name, names, [values])
     return {_key(column): value.strip() for column, value in zip(names, values)}
