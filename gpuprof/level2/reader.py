@@ -4,7 +4,7 @@ import glob
 import logging
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 import xarray as xr
@@ -14,6 +14,8 @@ from gpuprof.files import PathLike, open_netcdf
 from gpuprof.level2.schema import FORMAT_VERSION, VARIABLES
 
 log = logging.getLogger(__name__)
+
+Source = Path | xr.Dataset  # a Level 2 file, or its flat dataset
 
 _PIXEL_DIMS = ("scanline", "ground_pixel"), ("pixel",)
 _COORDINATES = "time", "latitude", "longitude"
@@ -55,15 +57,16 @@ def find_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
 
 
 @contextmanager
-def reading(path: PathLike, needs: Iterable[str] = ()) -> Iterator[xr.Dataset]:
-    """One file that holds the variables `needs`. Damage met while reading it becomes an InputError."""
-    with _open_one(Path(path)) as dataset:
-        if missing := [name for name in needs if name not in dataset.variables]:
-            raise InputError(f"{path}: has no `{missing[0]}`")
+def reading(source: Source, needs: Iterable[str] = ()) -> Iterator[xr.Dataset]:
+    """A product that holds the variables `needs`. Damage met while reading it becomes an InputError."""
+    name = source if isinstance(source, Path) else "dataset"
+    with _open_one(source) if isinstance(source, Path) else nullcontext(source) as dataset:
+        if missing := [variable for variable in (*_COORDINATES, *needs) if variable not in dataset.variables]:
+            raise InputError(f"{name}: has no `{missing[0]}`")
         try:
             yield dataset
         except (OSError, RuntimeError) as error:  # how netCDF reports a chunk that it cannot read
-            raise InputError(f"{path}: is damaged: {error}") from error
+            raise InputError(f"{name}: is damaged: {error}") from error
 
 
 def _open_one(path: Path) -> xr.Dataset:

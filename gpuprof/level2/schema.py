@@ -48,7 +48,7 @@ def _spectrum(text: str, units: str) -> Variable:
 
 
 VARIABLES: dict[str, Variable] = {
-    "time": _geolocation("time", None, "M8[ns]"),
+    "time": _geolocation("time", None, "M8[ns]", units_metadata="leap_seconds: none"),
     "latitude": _geolocation("latitude", "degrees_north", bounds="latitude_bounds"),
     "longitude": _geolocation("longitude", "degrees_east", bounds="longitude_bounds"),
     "latitude_bounds": Variable("geolocation", "", None, ("corner",)),
