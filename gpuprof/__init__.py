@@ -17,6 +17,7 @@ _HOMES = {
     "open_l2": "level2.reader",
     "read_sonde": "sondes.reader",
     "regrid": "layers",
+    "validate": "validation.run",
 }
 __all__ = ["__version__", *_HOMES]
 

@@ -17,6 +17,8 @@ COMMANDS = {
     "demo": "simulate a small swath, retrieve it and draw the result",
     "retrieve": "retrieve ozone profiles from a scene file or a Level 1b file",
     "simulate": "simulate the spectra of a scene file",
+    "validate": "compare Level 2 files with ozonesondes",
+    "grid": "average Level 2 files by day or month on a latitude-longitude grid",
     "plot": "draw a map, a curtain, a profile, averaging kernels or spectral residuals",
     "build-table": "rebuild the radiative-transfer correction table with SASKTRAN2",
 }
