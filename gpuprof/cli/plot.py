@@ -1,6 +1,7 @@
 """`gpuprof plot`: one picture of one or more Level 2 files."""
 
 import argparse
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,10 @@ from matplotlib.figure import Figure
 
 from gpuprof import plotting
 from gpuprof.errors import InputError
-from gpuprof.level2.reader import open_l2
+from gpuprof.level2.reader import find_files, open_l2
 from gpuprof.sphere import distance_km
+
+log = logging.getLogger(__name__)
 
 _PROFILE = "ozone_profile", "ozone_profile_pressure_bounds"
 # Each kind of picture, with what it shows and the variables it needs.
@@ -50,8 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    source = args.inputs[0] + (" and the others" if args.inputs[1:] else "")
-    with open_l2(args.inputs) as product:
+    files = find_files(args.inputs)
+    if len(files) > 1:
+        files = list(filter(_opens, files)) or files
+    source = f"{files[0]} and {len(files) - 1} more" if files[1:] else files[0]
+    with open_l2(files) as product:
         try:
             figure = _draw(product, args)
         except InputError as error:
@@ -59,6 +65,15 @@ def run(args: argparse.Namespace) -> None:
         except (OSError, RuntimeError) as error:  # how netCDF reports a chunk that it cannot read
             raise InputError(f"{source}: is damaged: {error}") from error
     plotting.save_figure(figure, args.output)
+
+
+def _opens(file: Path) -> bool:
+    try:
+        open_l2(file).close()
+    except InputError as error:
+        log.warning("skipped %s", error)
+        return False
+    return True
 
 
 def _draw(product: xr.Dataset, args: argparse.Namespace) -> Figure:

@@ -104,6 +104,13 @@ def test_bad_requests_name_the_file_and_the_cause(swath, tmp_path, capsys, argum
     assert not any(tmp_path.iterdir())
 
 
+def test_one_bad_file_does_not_stop_a_map(swath, tmp_path, caplog):
+    (tmp_path / "bad.nc").write_text("not netCDF")
+    assert main(["plot", "map", str(tmp_path / "bad.nc"), swath, "-o", str(tmp_path / "map.png")]) == 0
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    assert "bad.nc" in caplog.text
+
+
 def test_residuals_say_how_to_get_the_spectra(tmp_path, capsys):
     assert main(["plot", "residuals", str(products.swath(tmp_path / "a.nc")), "-o", str(tmp_path / "a.png")]) == 1
     assert "retrieve --spectra" in capsys.readouterr().err
