@@ -1,0 +1,215 @@
+"""Which stages run, in what order, on arrays of what shape. Both launchers follow these plans."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuprof_kernels import layout, shells
+from gpuprof_kernels.constants import LAYERS
+from gpuprof_kernels.specialise import Stage, array_parameters
+from gpuprof_kernels.stages import (
+    correction,
+    diagnostics,
+    estimation,
+    geometry,
+    profile,
+    reflectivity,
+    spectrum,
+    transfer,
+)
+from gpuprof_kernels.stages.two_stream import SUMS
+
+Arrays = Mapping[str, NDArray]
+
+STAGES: tuple[Stage, ...] = (
+    geometry.trace_rays,
+    geometry.describe_layers,
+    correction.look_up,
+    estimation.invert_prior,
+    profile.spread_ozone,
+    profile.sum_paths,
+    reflectivity.fit_reflectivity,
+    transfer.solve_nodes,
+    transfer.expose_sums,
+    spectrum.refine,
+    spectrum.convolve,
+    estimation.sum_normal,
+    estimation.take_step,
+    diagnostics.characterise,
+    diagnostics.measure_fit,
+)
+PARAMETERS = {stage: array_parameters(stage) for stage in STAGES}
+KINDS = {name: kind for parameters in PARAMETERS.values() for name, kind in parameters.items()}
+_FIRST_PASS, _LATER_PASSES = 3, 2  # iterations, after which the unfinished pixels are packed together again
+
+
+class Step(NamedTuple):
+    stage: Stage
+    items: int = 1
+    iterating: bool = False  # skipped where the pixel has finished
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Load a pixel's arrays, take it through `steps`, and store its results."""
+
+    steps: tuple[Step, ...]
+    loads: tuple[str, ...]
+    stores: tuple[str, ...]
+
+
+class Swath(Protocol):
+    """Pixels held by a processor."""
+
+    def run(self, program: Pass, pixels: NDArray) -> None:
+        """Run the listed pixels; neighbours in the list should have like wavelengths."""
+
+    def fetch(self, name: str) -> NDArray:
+        """An array, pixel first, on the host."""
+
+
+class Backend(Protocol):
+    name: str
+
+    def block_pixels(self, total: int, threads: int) -> int:
+        """How many of `total` pixels a job should hold."""
+
+    def load(self, job: "Job") -> AbstractContextManager[Swath]: ...
+
+
+def _columns(size: int, windows: int) -> int:
+    """Of `jacobian`: a window's part of the state and the residual, in whole blocks."""
+    columns = layout.FIRST_SLOT + (size - layout.FIRST_SLOT) // windows + 1
+    return columns + -columns % layout.NORMAL_BLOCK
+
+
+def _shapes(size: int, windows: int, nodes: int, points: int, channels: int) -> dict[str, tuple[int, ...]]:
+    surfaces, columns = layout.SURFACES, _columns(size, windows)
+    return {
+        "shell_temperature": (surfaces, shells.SHELLS),
+        "amounts": (surfaces, shells.SHELLS, layout.AMOUNTS),
+        "air_mass": (surfaces, shells.SHELLS, shells.SLANT_PATHS),
+        "scatterers": (surfaces, shells.LEVELS),
+        "intervals": (surfaces, shells.LEVELS),
+        "by_knot": (surfaces, shells.LEVELS, LAYERS),
+        "paths": (surfaces, shells.PATHS, layout.AMOUNTS),
+        "layers": (4, LAYERS),
+        "coefficients": (correction.TERMS, 3),
+        "node_correction": (nodes,),
+        "nodes": (nodes, layout.NODE_SIZE),
+        "sweep_sums": (nodes, SUMS),
+        "spectrum": (points, 2),
+        "ring": (channels,),
+        "common_mode": (channels,),
+        "residual": (channels,),
+        "jacobian": (columns, channels),
+        "normal": (windows, columns, columns),
+        "precision": (LAYERS, LAYERS),
+        "matrix": (size, size),
+        "covariance": (size, size),
+        "scene": (layout.SCENE_SIZE,),
+        "progress": (3,),
+        "prior": (size,),
+        "solution": (size,),
+        "errors": (layout.FIRST_ELEMENT + size, 2),
+        "kernel": (LAYERS, LAYERS),
+        "noise_correlation": (LAYERS * (LAYERS - 1) // 2,),
+        "information": (2,),
+        "fit": (windows, 2),
+    }
+
+
+class Job:
+    """Tables common to all pixels, float32 `inputs` with the pixel first, and the shapes of the rest."""
+
+    def __init__(self, tables: Arrays, inputs: Arrays) -> None:
+        self.inputs = {name: np.ascontiguousarray(array, "f4") for name, array in inputs.items()}
+        self.pixels, size = self.inputs["state"].shape
+        windows = len(tables["windows"]) if "windows" in tables else 1
+        corners = range(0, _columns(size, windows), layout.NORMAL_BLOCK)
+        blocks = [(w, i, j) for w in range(windows) for i in corners for j in corners if j <= i]
+        self.tables = {
+            name: np.ascontiguousarray(array, KINDS[name].dtype)
+            for name, array in {**tables, "normal_blocks": blocks}.items()
+        }
+        nodes, points, channels = (len(self.tables.get(name, ())) for name in ("optics", "fine", "channel_window"))
+        self.shapes = _shapes(size, windows, nodes, points, channels) | {n: a.shape[1:] for n, a in self.inputs.items()}
+
+    def work_arrays(self, program: Pass) -> list[str]:
+        """The per-pixel arrays that a pass touches. Launchers start them at zero."""
+        names = dict.fromkeys(name for step in program.steps for name in PARAMETERS[step.stage])
+        return [name for name in names if KINDS[name].per_pixel]
+
+    def program(self, steps: Iterable[Step], stores: Iterable[str]) -> Pass:
+        steps = tuple(steps)
+        used = self.work_arrays(Pass(steps, (), ()))
+        return Pass(steps, tuple(name for name in self.inputs if name in used), tuple(stores))
+
+
+_RAYS = Step(geometry.trace_rays, layout.SURFACES)
+_OZONE = Step(profile.spread_ozone, layout.SURFACES), Step(profile.sum_paths, layout.SURFACES)
+_SET_UP = _RAYS, Step(geometry.describe_layers), Step(correction.look_up), *_OZONE
+
+
+def _solve_nodes(job: Job) -> Step:
+    return Step(transfer.solve_nodes, len(job.tables["optics"]) // layout.NODE_BLOCK)
+
+
+def _forward(job: Job) -> tuple[Step, ...]:
+    points, channels = len(job.tables["fine"]), len(job.tables["channel_window"])
+    return _solve_nodes(job), Step(spectrum.refine, points), Step(spectrum.convolve, channels)
+
+
+def _once(backend: Backend, job: Job, steps: Iterable[Step], result: str) -> NDArray:
+    with backend.load(job) as swath:
+        swath.run(job.program(steps, [result]), np.arange(job.pixels))
+        return swath.fetch(result)
+
+
+def two_stream_sums(backend: Backend, job: Job) -> NDArray:
+    """(pixel, node, SUMS) over the ground."""
+    return _once(backend, job, [_RAYS, *_OZONE, Step(transfer.expose_sums, len(job.tables["optics"]))], "sweep_sums")
+
+
+def monochromatic(backend: Backend, job: Job) -> NDArray:
+    """(pixel, node, NODE_SIZE)."""
+    return _once(backend, job, [*_SET_UP, _solve_nodes(job)], "nodes")
+
+
+def simulate(backend: Backend, job: Job) -> NDArray:
+    """The weighted Jacobian and residual, (pixel, column, channel)."""
+    return _once(backend, job, [*_SET_UP, *_forward(job)], "jacobian")
+
+
+RESULTS = ("solution", "errors", "kernel", "noise_correlation", "information", "fit", "layers")
+SPECTRA = ("residual", "ring")
+_CARRIED = ("scene", "prior", "state", "progress")
+
+
+def retrieval_pass(job: Job, first: bool, iterations: int, results: Iterable[str]) -> Pass:
+    solve = (*_forward(job), Step(estimation.sum_normal, len(job.tables["normal_blocks"])), Step(estimation.take_step))
+    steps = [*_SET_UP, Step(estimation.invert_prior), *([Step(reflectivity.fit_reflectivity)] if first else []), *solve]
+    steps += [step._replace(iterating=True) for step in (*_OZONE, *solve)] * (iterations - 1)
+    steps += [Step(diagnostics.characterise), Step(diagnostics.measure_fit, len(job.tables["windows"]))]
+    return job.program(steps, (*_CARRIED, *results))
+
+
+def retrieve(backend: Backend, job: Job, spectra: bool) -> dict[str, NDArray]:
+    """Iterate every pixel to its end. Between passes only the `progress` array leaves the processor."""
+    results = RESULTS + SPECTRA * spectra
+    pending, first = np.arange(job.pixels), True
+    with backend.load(job) as swath:
+        while pending.size:
+            swath.run(retrieval_pass(job, first, _FIRST_PASS if first else _LATER_PASSES, results), pending)
+            pending, first = np.flatnonzero(swath.fetch("progress")[:, layout.OUTCOME] == layout.RUNNING), False
+        return {name: swath.fetch(name) for name in (*_CARRIED, *results)}
+
+
+def no_results(windows: int, slots: int, channels: int) -> dict[str, NDArray]:
+    """What `retrieve` would give for no pixels."""
+    shapes = _shapes(layout.FIRST_SLOT + windows * slots, windows, 0, 0, channels)
+    return {name: np.empty((0, *shape), "f4") for name, shape in shapes.items()}

@@ -1,0 +1,34 @@
+"""Turning a stage's one source into one compiler's version of it."""
+
+from collections.abc import Callable, Mapping
+from types import FunctionType
+from typing import Any, get_type_hints
+
+from gpuprof_kernels import primitives
+from gpuprof_kernels.primitives import Kind
+
+Stage = Callable[..., None]
+
+
+def array_parameters(stage: Stage) -> dict[str, Kind]:
+    """The arrays that a stage takes after its item and pixel. Launchers supply them by name."""
+    hints = list(get_type_hints(stage, include_extras=True).items())
+    return {name: hint.__metadata__[0] for name, hint in hints[2:] if name != "return"}
+
+
+def specialiser(replacements: Mapping[str, Any], jit: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A function that applies `jit` to a stage and all it calls, with `replacements` for the primitives."""
+    done: dict[FunctionType, Any] = {}
+
+    def specialise(function: FunctionType) -> Any:
+        if function.__module__ == primitives.__name__ and function.__name__ in replacements:
+            return replacements[function.__name__]
+        if function not in done:
+            names = dict(function.__globals__)
+            for name in function.__code__.co_names:
+                if isinstance(names.get(name), FunctionType):
+                    names[name] = specialise(names[name])
+            done[function] = jit(FunctionType(function.__code__, names))
+        return done[function]
+
+    return specialise

@@ -1,0 +1,142 @@
+"""Errors, averaging kernel and residuals at the solution (Bak et al. 2024, equations 3 to 7)."""
+
+from gpuprof_kernels.constants import LAYERS
+from gpuprof_kernels.layout import (
+    CHANNEL_START,
+    CHANNEL_STOP,
+    FIRST_ELEMENT,
+    FIRST_SLOT,
+    MAX_STATE,
+    STRATOSPHERE,
+    STRATOSPHERE_LAYERS,
+    TOTAL,
+    TROPOSPHERE,
+)
+from gpuprof_kernels.primitives import (
+    ONE,
+    TINY,
+    TWO,
+    ZERO,
+    Field1,
+    Field2,
+    Index2,
+    Real,
+    Scratch,
+    Wide2,
+    exp,
+    f32,
+    f64,
+    log,
+    maximum,
+    narrow,
+    scratch,
+    sqrt,
+    where,
+    wide,
+)
+from gpuprof_kernels.stages.estimation import element, factorise, invert, slot_count
+
+
+def _add_to_columns(variances: Scratch, kind: int, covariance: Real, i: int, j: int, stratosphere_layers: Real) -> None:
+    """Count the covariance of layers j <= i towards the columns that hold both."""
+    share = covariance if i == j else TWO * covariance
+    variances[TOTAL, kind] += share
+    variances[STRATOSPHERE, kind] += where(f32(i) < stratosphere_layers, share, wide(ZERO))
+    variances[TROPOSPHERE, kind] += where(f32(j) >= stratosphere_layers, share, wide(ZERO))
+
+
+def _ln_determinant(p: int, symmetric: Wide2, spare: Wide2) -> Real:
+    """Of the ozone block."""
+    for i in range(LAYERS):
+        for j in range(i + 1):
+            spare[i, j, p] = symmetric[i, j, p]
+    factorise(p, spare, LAYERS)
+    total = ZERO
+    for i in range(LAYERS):
+        total -= TWO * log(narrow(spare[i, i, p]))
+    return total
+
+
+def characterise(
+    item: int,
+    p: int,
+    scene: Field1,
+    prior_error: Field1,
+    precision: Wide2,
+    matrix: Wide2,
+    covariance: Wide2,
+    errors: Field2,  # (FIRST_ELEMENT + state, 2)
+    kernel: Field2,  # (retrieved layer, true layer)
+    noise_correlation: Field1,  # below the diagonal, row by row
+    information: Field1,  # degrees of freedom, and Shannon information
+) -> None:
+    """With S the solution covariance and P the inverse a priori one: A = I - S P, and the noise is A S."""
+    size = prior_error.shape[0]
+    invert(p, matrix, size, covariance)
+    row, variances = scratch(MAX_STATE, f64), scratch((FIRST_ELEMENT, 2), f64)
+    for column in range(FIRST_ELEMENT):
+        variances[column, 0] = variances[column, 1] = ZERO
+    freedom, pair = wide(ZERO), 0
+    for i in range(size):
+        error = prior_error[i, p]
+        for j in range(size):
+            smoothing = covariance[i, j, p]
+            if j < LAYERS:
+                smoothing = wide(ZERO)
+                for k in range(LAYERS):
+                    smoothing += covariance[i, k, p] * precision[j, k, p]
+            row[j] = (ONE if i == j else ZERO) - smoothing
+        for j in range(i, -1 if i < LAYERS else i - 1, -1):
+            noise = wide(ZERO)
+            for k in range(size):
+                noise += row[k] * covariance[j, k, p]
+            scale = error * prior_error[j, p]
+            if j == i:
+                errors[FIRST_ELEMENT + i, 0, p] = sqrt(maximum(narrow(noise) * scale, ZERO))
+                errors[FIRST_ELEMENT + i, 1, p] = sqrt(narrow(covariance[i, i, p]) * scale)
+            else:
+                both = errors[FIRST_ELEMENT + i, 0, p] * errors[FIRST_ELEMENT + j, 0, p]
+                noise_correlation[pair + j, p] = narrow(noise) * scale / maximum(both, TINY)
+            if i < LAYERS:
+                _add_to_columns(variances, 0, noise * scale, i, j, scene[STRATOSPHERE_LAYERS, p])
+                _add_to_columns(variances, 1, covariance[i, j, p] * scale, i, j, scene[STRATOSPHERE_LAYERS, p])
+        if i < LAYERS:
+            freedom, pair = freedom + row[i], pair + i
+            for j in range(LAYERS):
+                kernel[i, j, p] = where(prior_error[j, p] > ZERO, narrow(row[j]) * error / prior_error[j, p], ZERO)
+    for column in range(FIRST_ELEMENT):
+        for kind in range(2):
+            errors[column, kind, p] = sqrt(maximum(narrow(variances[column, kind]), ZERO))
+    information[0, p] = freedom
+    information[1, p] = -(_ln_determinant(p, covariance, matrix) + _ln_determinant(p, precision, matrix)) / TWO
+
+
+def measure_fit(
+    window: int,
+    p: int,
+    windows: Index2,
+    weight: Field1,
+    state: Field1,
+    solution: Field1,
+    jacobian: Field2,
+    residual: Field1,  # ln(measured / simulated) at the solution
+    fit: Field2,  # (window, 2): RMS in percent, and RMSE
+) -> None:
+    slots = slot_count(state, windows)
+    channels = range(windows[window, CHANNEL_START], windows[window, CHANNEL_STOP])
+    for channel in channels:
+        residual[channel, p] = jacobian[jacobian.shape[0] - 1, channel, p]
+    for column in range(FIRST_SLOT + slots):
+        step = solution[element(window, column, slots), p] - state[element(window, column, slots), p]
+        for channel in channels:
+            residual[channel, p] -= step * jacobian[column, channel, p]
+    count, relative, weighted = ZERO, ZERO, ZERO
+    for channel in channels:
+        used = weight[channel, p] > ZERO
+        residual[channel, p] = where(used, residual[channel, p] / weight[channel, p], ZERO)
+        miss = where(used, ONE - exp(-residual[channel, p]), ZERO)
+        count += where(used, ONE, ZERO)
+        relative += miss * miss
+        weighted += miss * miss * weight[channel, p] * weight[channel, p]
+    fit[window, 0, p] = f32(100) * sqrt(relative / count)
+    fit[window, 1, p] = sqrt(weighted / count)

@@ -1,0 +1,206 @@
+"""One step of optimal estimation (Bak et al. 2024, equations 1 and 2).
+
+The unknowns are departures from the a priori in units of its error, so an element whose error is
+zero stays fixed. Only this module and `diagnostics` compute in float64.
+"""
+
+from gpuprof_kernels import layout
+from gpuprof_kernels.constants import LAYERS
+from gpuprof_kernels.layout import (
+    ALBEDO,
+    ALBEDO_SLOPE,
+    CHANNEL_START,
+    CHANNEL_STOP,
+    CLOUD_FRACTION,
+    CORRELATION_KM,
+    COST,
+    COST_TOLERANCE,
+    FIRST_SLOT,
+    ITERATIONS,
+    MAX_ITERATIONS,
+    MAX_STATE,
+    MIDDLE_KM,
+    NORMAL_BLOCK,
+    OUTCOME,
+)
+from gpuprof_kernels.primitives import (
+    ONE,
+    ZERO,
+    Field1,
+    Field2,
+    Field3,
+    Index2,
+    Real,
+    Table1,
+    Wide2,
+    absolute,
+    exp,
+    f32,
+    f64,
+    maximum,
+    minimum,
+    scratch,
+    sqrt,
+    where,
+    wide,
+)
+
+RUNNING, CONVERGED, CAPPED, FAILED = map(f32, (layout.RUNNING, layout.CONVERGED, layout.CAPPED, layout.FAILED))
+_NUGGET = 1e-5  # of uncorrelated variance, which makes the Gaussian correlation safely invertible
+_DAMPED_ITERATIONS = f32(3)
+_TRUSTED_MISFIT = 1000.0
+
+
+def factorise(p: int, matrix: Wide2, size: int) -> None:
+    """Cholesky, in the lower triangle, keeping the diagonal's reciprocals. A bad pivot leaves NaN."""
+    for i in range(size):
+        for j in range(i + 1):
+            even, odd = matrix[i, j, p], wide(ZERO)  # two chains, to hide the latency of the sum
+            for k in range(1, j, 2):
+                even -= matrix[i, k - 1, p] * matrix[j, k - 1, p]
+                odd -= matrix[i, k, p] * matrix[j, k, p]
+            if j % 2:
+                even -= matrix[i, j - 1, p] * matrix[j, j - 1, p]
+            matrix[i, j, p] = (even + odd) * matrix[j, j, p] if j < i else 1.0 / sqrt(even + odd)
+
+
+def invert(p: int, factor: Wide2, size: int, inverse: Wide2) -> None:
+    """Fill `inverse` from a Cholesky factor, by the recurrence of Takahashi et al. (1973)."""
+    column = scratch(MAX_STATE, f64)
+    for j in range(size - 1, -1, -1):
+        for k in range(j + 1, size):
+            column[k] = factor[k, j, p] * factor[j, j, p]
+        for i in range(size - 1, j - 1, -1):
+            total = factor[j, j, p] * factor[j, j, p] if i == j else wide(ZERO)
+            for k in range(j + 1, size):
+                total -= inverse[i, k, p] * column[k]
+            inverse[i, j, p] = inverse[j, i, p] = total
+
+
+def invert_prior(item: int, p: int, controls: Table1, layers: Field2, matrix: Wide2, precision: Wide2) -> None:
+    """The inverse of the ozone layers' a priori correlation, exp(-(dz / length)^2)."""
+    for i in range(LAYERS):
+        for j in range(i):
+            distance = (layers[MIDDLE_KM, i, p] - layers[MIDDLE_KM, j, p]) / controls[CORRELATION_KM]
+            matrix[i, j, p] = wide(exp(-distance * distance)) * (1 - _NUGGET)
+        matrix[i, i, p] = ONE
+    factorise(p, matrix, LAYERS)
+    invert(p, matrix, LAYERS, precision)
+
+
+def sum_normal(item: int, p: int, windows: Index2, normal_blocks: Index2, jacobian: Field2, normal: Field3) -> None:
+    """One square of K' K for one window; `normal_blocks` lists (window, first row, first column)."""
+    window, row, column = normal_blocks[item, 0], normal_blocks[item, 1], normal_blocks[item, 2]
+    total = scratch((NORMAL_BLOCK, NORMAL_BLOCK), f32)
+    for i in range(NORMAL_BLOCK):
+        for j in range(NORMAL_BLOCK):
+            total[i, j] = ZERO
+    for channel in range(windows[window, CHANNEL_START], windows[window, CHANNEL_STOP]):
+        for i in range(NORMAL_BLOCK):
+            for j in range(NORMAL_BLOCK):
+                total[i, j] += jacobian[row + i, channel, p] * jacobian[column + j, channel, p]
+    for i in range(NORMAL_BLOCK):
+        for j in range(NORMAL_BLOCK):
+            normal[window, row + i, column + j, p] = total[i, j]
+
+
+def slot_count(state: Field1, windows: Index2) -> int:
+    return (state.shape[0] - FIRST_SLOT) // windows.shape[0]
+
+
+def element(window: int, column: int, slots: int) -> int:
+    """The place in the state of a column of a window's Jacobian."""
+    return column if column < FIRST_SLOT else column + window * slots
+
+
+def _clip(x: Real, low: float, high: float) -> Real:
+    return minimum(maximum(x, f32(low)), f32(high))
+
+
+def take_step(
+    item: int,
+    p: int,
+    controls: Table1,
+    windows: Index2,
+    prior: Field1,
+    prior_error: Field1,
+    precision: Wide2,
+    normal: Field3,  # (window, column, column)
+    matrix: Wide2,  # left holding the Cholesky factor of the inverse solution covariance
+    state: Field1,  # where the forward model is linearised
+    solution: Field1,
+    progress: Field1,
+) -> None:
+    """Solve for the next state and test convergence.
+
+    A finished pixel keeps its `state`, so while others in its tile go on it only repeats its last step.
+    """
+    size, slots, last = state.shape[0], slot_count(state, windows), normal.shape[1] - 1
+    running = progress[OUTCOME, p] == RUNNING
+    iteration = progress[ITERATIONS, p] + where(running, ONE, ZERO)
+
+    # Damping: far from the solution the linearisation errs by more than the noise, so trust the spectrum less.
+    misfit = wide(ZERO)
+    for window in range(normal.shape[0]):
+        misfit += normal[window, last, last, p]
+    early = iteration < minimum(_DAMPED_ITERATIONS + ONE, controls[MAX_ITERATIONS])
+    trust = where(early, minimum(_TRUSTED_MISFIT / misfit, wide(ONE)), wide(ONE))
+
+    departure, step = scratch(MAX_STATE, f64), scratch(MAX_STATE, f64)
+    for i in range(size):
+        error = prior_error[i, p]
+        departure[i] = where(error > ZERO, (wide(state[i, p]) - prior[i, p]) / error, wide(ZERO))
+    cost = trust * misfit
+    for i in range(size):
+        pull = departure[i]
+        if i < LAYERS:
+            pull = wide(ZERO)
+            for j in range(LAYERS):
+                pull += precision[i, j, p] * departure[j]
+        for j in range(i + 1):
+            matrix[i, j, p] = precision[i, j, p] if i < LAYERS else wide(ONE if i == j else ZERO)
+        step[i] = -pull
+        cost += pull * departure[i]
+    for window in range(normal.shape[0]):
+        for row in range(FIRST_SLOT + slots):
+            i = element(window, row, slots)
+            scale = trust * prior_error[i, p]
+            step[i] += scale * normal[window, last, row, p]
+            for column in range(row + 1):
+                j = element(window, column, slots)
+                matrix[i, j, p] += scale * prior_error[j, p] * normal[window, row, column, p]
+
+    factorise(p, matrix, size)
+    for i in range(size):
+        total = step[i]
+        for k in range(i):
+            total -= matrix[i, k, p] * step[k]
+        step[i] = total * matrix[i, i, p]
+        cost -= step[i] * step[i]  # what remains is equation 2, the cost that the linear model expects
+    for i in range(size - 1, -1, -1):
+        step[i] *= matrix[i, i, p]
+        for k in range(i):
+            step[k] -= matrix[i, k, p] * step[i]
+        solution[i, p] = state[i, p] + prior_error[i, p] * step[i]
+
+    settled = absolute(cost - progress[COST, p]) < controls[COST_TOLERANCE] * maximum(cost, wide(ONE))
+    outcome = where(iteration < controls[MAX_ITERATIONS], RUNNING, CAPPED)
+    outcome = where(absolute(cost) < 1e30, where(settled & (trust == 1.0), CONVERGED, outcome), FAILED)
+    progress[OUTCOME, p] = where(running, outcome, progress[OUTCOME, p])
+    progress[COST, p] = where(running, cost, wide(progress[COST, p]))
+    progress[ITERATIONS, p] = iteration
+
+    # The solution itself is not bounded. Only the point of linearisation is kept physical, and
+    # the forward model continues linearly beyond it.
+    going = progress[OUTCOME, p] == RUNNING
+    for i in range(size):
+        target = solution[i, p]
+        if i < LAYERS:
+            target = maximum(target, f32(0.02) * prior[i, p])
+        elif i == CLOUD_FRACTION:
+            target = _clip(target, -0.1, 1.1)
+        elif (i - FIRST_SLOT) % slots == ALBEDO:
+            target = _clip(target, -0.1, 1.3)
+        elif (i - FIRST_SLOT) % slots == ALBEDO_SLOPE:
+            target = _clip(target, -0.02, 0.02)
+        state[i, p] = where(going, target, state[i, p])
