@@ -3,6 +3,7 @@
 import codecs
 import os
 import secrets
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,8 @@ import netCDF4
 from gpuprof.errors import GpuprofError, InputError
 
 PathLike = str | os.PathLike[str]
+# The netCDF library is not thread-safe, even to read. Whoever streams a file holds this, except while computing.
+NETCDF_LOCK = threading.Lock()
 
 
 def _require_file(path: PathLike) -> Path:
@@ -69,3 +72,10 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def refuse_overwriting_inputs(output: PathLike, *inputs: PathLike | None) -> None:
+    for path in inputs:
+        with suppress(OSError):
+            if path is not None and Path(output).samefile(path):
+                raise InputError(f"{output}: the output would overwrite an input")

@@ -25,6 +25,7 @@ class Reason(IntFlag):
     OZONE_OUTSIDE_TABLE = 1 << 18
     CLOUD_PRESSURE_ASSUMED = 1 << 19
     POOR_FIT = 1 << 20
+    ANCILLARY_ASSUMED = 1 << 21
 
 
 FATAL = (1 << 16) - 1

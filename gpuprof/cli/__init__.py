@@ -6,6 +6,7 @@ code. Only the one asked for is imported, so no command pays for another's libra
 
 import argparse
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -25,6 +26,7 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on the cores that ours need
     argv = sys.argv[1:] if argv is None else list(argv)
     parser = argparse.ArgumentParser(prog="gpuprof", description="Ozone from satellite ultraviolet spectra.")
     parser.add_argument("--version", action="version", version=f"gpuprof {VERSION}")

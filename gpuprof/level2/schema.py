@@ -80,6 +80,7 @@ VARIABLES: dict[str, Variable] = {
     "surface_pressure": _support("surface pressure", "hPa"),
     "surface_albedo": _support("fitted surface albedo in the last window", "1"),
     "eff_cloud_fraction": _support("fitted effective cloud fraction, clipped to 0..1", "1"),
+    "cloud_albedo": _support("albedo of the cloud: 0.8 unless the pixel is overcast", "1"),
     "eff_cloud_pressure": _support("effective cloud pressure", "hPa"),
     "num_wavelengths_in_fit": _support("channels fitted", "1", dtype="i2"),
     "num_wavelengths_in_fit_windows": _support("channels fitted in each window", "1", "fitting_windows", dtype="i2"),

@@ -1,6 +1,5 @@
 """Scattering by dry air, after Bodhaine et al. (1999)."""
 
-import numpy as np
 from numpy.typing import NDArray
 
 

@@ -1,13 +1,14 @@
 """Monthly zonal means of ozone and temperature."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuprof.errors import InputError
 from gpuprof.files import PathLike
+from gpuprof.physics.grid import thermal_tropopause_hpa
 from gpuprof.reference.source import ReferenceFile
 from gpuprof_kernels.constants import AIR_DU_PER_HPA
 
@@ -42,6 +43,14 @@ class Climatology:
     def temperature_k(self, month: NDArray, latitude_deg: NDArray) -> NDArray:
         """Temperature (pixel, level) at `met_hpa`."""
         return self._blend(self.met_k, month, latitude_deg)
+
+    def tropopause_hpa(self, month: NDArray, latitude_deg: NDArray) -> NDArray:
+        return self._blend(self._tropopause_hpa, month, latitude_deg)[:, 0]
+
+    @cached_property
+    def _tropopause_hpa(self) -> NDArray:
+        profiles = self.met_k.reshape(-1, self.met_hpa.size)
+        return thermal_tropopause_hpa(np.broadcast_to(self.met_hpa, profiles.shape), profiles)
 
     def ozone_above_du(self, month: NDArray, latitude_deg: NDArray, pressure_hpa: NDArray) -> NDArray:
         """Ozone column above `pressure_hpa` (pixel, level)."""

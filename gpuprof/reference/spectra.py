@@ -44,7 +44,13 @@ def solar_spectrum(path: PathLike | None) -> SolarSpectrum:
     irradiance = file.read("irradiance", ("wavelength",))
     if irradiance.min() <= 0:
         raise InputError(f"{file.path}: `irradiance` must be positive")
-    return SolarSpectrum(file.axis("wavelength", "nm"), irradiance, file.version)
+    wavelength = _wavelength_axis(file)
+    if path is None:
+        return SolarSpectrum(wavelength, irradiance, file.version)
+    own = solar_spectrum(None)
+    shared = (wavelength > own.wavelength_nm[0]) & (wavelength < own.wavelength_nm[-1])
+    scale = irradiance[shared].mean() / np.interp(wavelength[shared], own.wavelength_nm, own.irradiance).mean()
+    return SolarSpectrum(*_extend(wavelength, irradiance, file.version, own, scale * own.irradiance))
 
 
 @cache
@@ -55,4 +61,29 @@ def ozone_cross_section(path: PathLike | None) -> CrossSection:
     if temperature.size < 3:
         raise InputError(f"{file.path}: a quadratic in temperature needs three temperatures, not {temperature.size}")
     sigma = MOLECULES_PER_DU * file.read("cross_section", ("temperature", "wavelength"), "cm2")
-    return CrossSection(file.axis("wavelength", "nm"), np.linalg.pinv(_powers(temperature)) @ sigma, file.version)
+    fitted = _wavelength_axis(file), np.linalg.pinv(_powers(temperature)) @ sigma, file.version
+    if path is None:
+        return CrossSection(*fitted)
+    own = ozone_cross_section(None)
+    return CrossSection(*_extend(*fitted, own, own.coefficients))
+
+
+def _wavelength_axis(file: ReferenceFile) -> NDArray:
+    wavelength = file.axis("wavelength", "nm")
+    if not np.any((wavelength > 270) & (wavelength < 380)):
+        raise InputError(f"{file.path}: `wavelength` must be in nm and reach into 270-380 nm")
+    return wavelength
+
+
+def _extend(
+    wavelength_nm: NDArray, values: NDArray, version: str, own: SolarSpectrum | CrossSection, own_values: NDArray
+) -> tuple[NDArray, NDArray, str]:
+    """Continue a user's spectrum with the built-in one, where that reaches further."""
+    before, after = own.wavelength_nm < wavelength_nm[0], own.wavelength_nm > wavelength_nm[-1]
+    if before.any() or after.any():
+        version += f" over {wavelength_nm[0]:.1f}-{wavelength_nm[-1]:.1f} nm, and beyond it {own.version}"
+    return (
+        np.concatenate([own.wavelength_nm[before], wavelength_nm, own.wavelength_nm[after]]),
+        np.concatenate([own_values[..., before], values, own_values[..., after]], axis=-1),
+        version,
+    )

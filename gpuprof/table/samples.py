@@ -6,9 +6,12 @@ from numpy.typing import NDArray
 from gpuprof.physics import polarised, rayleigh
 from gpuprof.physics.grid import STANDARD_LEVELS_HPA
 from gpuprof.reference import climatology, spectra
-from gpuprof.table.format import LIMITS, SOLAR_NODES_DEG, VIEWING_NODES_DEG
+from gpuprof.table.format import LIMITS, nodes_deg
 from gpuprof_kernels import constants as const
 
+# More angles than the table has nodes. The features depend on the angles too, so a table that
+# merely passed through each node's own fit would be unconstrained, and wrong, in between.
+SOLAR_DEG, VIEWING_DEG = nodes_deg(LIMITS.solar_zenith_deg, 10), nodes_deg(LIMITS.viewing_zenith_deg, 5)
 PER_BATCH = 8  # atmospheres that share a temperature profile and a surface, hence one ray tracing
 LEVELS_HPA = np.append(STANDARD_LEVELS_HPA[:-1], LIMITS.surface_hpa[1])
 # Dense where ozone turns from opaque to transparent, which is where the correction changes fastest.
@@ -49,14 +52,14 @@ def solve_batch(solar_node: int, number: int) -> dict[str, NDArray]:
     sigma = spectra.ozone_cross_section(None).per_du(wavelength, airs[0].temperature_k)
     absorption = np.transpose([air.ozone_du for air in airs]) * sigma
     scattering = np.outer(airs[0].air_du, const.MOLECULES_PER_DU * rayleigh.cross_section_cm2(wavelength))
-    solar = SOLAR_NODES_DEG[solar_node]
+    solar = SOLAR_DEG[solar_node]
 
     def solve(albedo: float, azimuth_deg: list[float]) -> NDArray:
         optics = polarised.Optics(
             airs[0].altitude_km, scattering, absorption, rayleigh.anisotropy(wavelength), np.full(PER_BATCH, albedo)
         )
-        radiance = polarised.multiple_scatter(optics, solar, VIEWING_NODES_DEG[:, None], azimuth_deg, len(azimuth_deg))
-        return radiance.reshape(PER_BATCH, VIEWING_NODES_DEG.size, -1)
+        radiance = polarised.multiple_scatter(optics, solar, VIEWING_DEG[:, None], azimuth_deg, len(azimuth_deg))
+        return radiance.reshape(PER_BATCH, VIEWING_DEG.size, -1)
 
     fourier = solve(0.0, [0, 90, 180]) @ np.linalg.inv([[1, 1, 1], [1, 0, -1], [1, -1, 1]]).T
     # SASKTRAN2 counts the direct beam's own reflection as single scattering, so it is put back here.
@@ -80,5 +83,5 @@ def _direct_reflection(altitude_km: NDArray, depth: NDArray, solar_deg: float) -
     radius = const.EARTH_RADIUS_KM + altitude_km
     along_ray = np.sqrt(radius**2 - (radius[-1] * np.sin(np.radians(solar_deg))) ** 2)
     slant = (np.diff(along_ray) / np.diff(radius)) @ depth
-    both_ways = slant[:, None] + depth.sum(axis=0)[:, None] / np.cos(np.radians(VIEWING_NODES_DEG))
+    both_ways = slant[:, None] + depth.sum(axis=0)[:, None] / np.cos(np.radians(VIEWING_DEG))
     return np.cos(np.radians(solar_deg)) / np.pi * np.exp(-both_ways)

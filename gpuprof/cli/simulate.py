@@ -1,0 +1,24 @@
+"""`gpuprof simulate`."""
+
+import argparse
+
+from gpuprof import backends, pipeline
+from gpuprof.cli import options
+from gpuprof.files import refuse_overwriting_inputs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenes", metavar="SCENES", help="a scene file")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="OUT.nc", help="the scene file, with spectra, to write"
+    )
+    parser.add_argument(
+        "--jacobians", action="store_true", help="also write derivatives by ozone, albedo and cloud fraction"
+    )
+    options.add_model_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    settings, backend = options.load_settings(args), backends.choose(args.backend)
+    refuse_overwriting_inputs(args.output, args.scenes, args.config)
+    pipeline.simulate_to_file(args.scenes, args.output, settings, backend, args.jacobians, args.threads, not args.quiet)

@@ -1,0 +1,194 @@
+"""Each pixel's atmosphere: what its scene gives, checked, and built-in data for the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuprof.flags import Reason
+from gpuprof.forward import apriori
+from gpuprof.physics import grid
+from gpuprof.reference import climatology, terrain
+from gpuprof.settings import Settings
+from gpuprof.table.format import LIMITS
+
+_ABSURD_HPA = 1200.0
+
+
+@dataclass(frozen=True)
+class Atmosphere:
+    """Arrays by pixel. Where `flags` is fatal they hold harmless stand-ins."""
+
+    flags: NDArray
+    levels_hpa: NDArray
+    tropopause_hpa: NDArray
+    tropopause_level: NDArray
+    met_hpa: NDArray  # top first
+    met_k: NDArray
+    cloud_hpa: NDArray
+    cloud_fraction: NDArray
+    albedo: NDArray
+    apriori_du: NDArray
+    apriori_error_du: NDArray
+    stand_ins: dict[str, str]  # for each variable that the scenes lack, what took its place
+
+
+def within(values: NDArray, low: float, high: float) -> NDArray:
+    """False for NaN."""
+    return (values >= low) & (values <= high)
+
+
+def geolocation_flags(scenes: xr.Dataset) -> NDArray:
+    solar, viewing = scenes["solar_zenith_angle"].values, scenes["viewing_zenith_angle"].values
+    sound = within(scenes["latitude"].values, -90, 90) & ~np.isnat(scenes["time"].values)
+    sound &= within(scenes["longitude"].values, -360, 360) & within(scenes["relative_azimuth_angle"].values, -360, 360)
+    sound &= within(solar, 0, 180) & within(viewing, 0, 90)
+    oblique = (solar > LIMITS.solar_zenith_deg) | (viewing > LIMITS.viewing_zenith_deg)
+    flags = np.select([~sound, solar >= 90, oblique], [Reason.BAD_GEOLOCATION, Reason.NIGHT, Reason.OUTSIDE_TABLE], 0)
+    return flags | scenes["reason_flags"].values if "reason_flags" in scenes else flags
+
+
+def month_of_year(time: NDArray) -> NDArray:
+    """0 at the start of January, 12 at the end of December."""
+    return np.nan_to_num((time - time.astype("M8[Y]")) / np.timedelta64(1, "D") * (12 / 365.25))
+
+
+class _Completer:
+    """Takes variables from the scenes one by one, flagging bad values and noting what stood in."""
+
+    def __init__(self, scenes: xr.Dataset) -> None:
+        self.scenes, self.flags = scenes, geolocation_flags(scenes)
+        self.stand_ins: dict[str, str] = {}
+
+    def flag(self, pixels: NDArray, reason: Reason) -> None:
+        self.flags = self.flags | np.where(pixels, reason, 0)
+
+    def given(self, name: str) -> NDArray:
+        return self.scenes[name].values.astype(float)
+
+    def scalar(
+        self,
+        name: str,
+        low: float,
+        high: float,
+        default: NDArray | float,
+        described: str,
+        missing: Reason = Reason.ANCILLARY_ASSUMED,
+    ) -> NDArray:
+        """NaN takes `default`, flagged as `missing`; a value outside low..high is fatal."""
+        if name not in self.scenes:
+            self.stand_ins[name] = described
+            return np.broadcast_to(default, self.flags.shape)
+        values = self.given(name)
+        self.flag(np.isnan(values), missing)
+        self.flag((values < low) | (values > high), Reason.BAD_ATMOSPHERE)
+        return np.where(within(values, low, high), values, default)
+
+    def profile(self, name: str, sound: NDArray, default: NDArray) -> NDArray:
+        self.flag(~sound, Reason.BAD_ATMOSPHERE)
+        return np.where(sound[:, None], self.given(name), default)
+
+    def met(self, fallback_hpa: NDArray, fallback_k: NDArray) -> tuple[NDArray, NDArray]:
+        """Top first. Missing levels, such as those under the ground, repeat the lowest good one."""
+        pressure, kelvin = self.given("met_pressure"), self.given("met_temperature")
+        good = within(pressure, 1e-12, _ABSURD_HPA) & within(kelvin, 100, 400)
+        absurd = ~good & np.isfinite(pressure) & np.isfinite(kelvin) & (pressure != 0)
+        count = good.sum(axis=1, keepdims=True)
+        sound = (count >= 2) & ~absurd.any(axis=1, keepdims=True)
+        self.flag(~sound[:, 0], Reason.BAD_ATMOSPHERE)
+        order = np.argsort(np.where(good, pressure, np.inf), axis=1, kind="stable")
+        order = np.take_along_axis(order, np.minimum(np.arange(order.shape[1]), np.maximum(count - 1, 0)), axis=1)
+        pressure, kelvin = np.take_along_axis(pressure, order, 1), np.take_along_axis(kelvin, order, 1)
+        return np.where(sound, pressure, fallback_hpa[-1]), np.where(sound, kelvin, fallback_k[:, -1:])
+
+
+def complete(scenes: xr.Dataset, settings: Settings) -> Atmosphere:
+    """The atmosphere of standardised scenes."""
+    take, normals = _Completer(scenes), climatology.load(settings.data.climatology)
+    month = month_of_year(scenes["time"].values)
+    latitude, longitude = (np.nan_to_num(np.clip(take.given(name), -360, 360)) for name in ("latitude", "longitude"))
+
+    met_hpa, met_k = normals.met_hpa, normals.temperature_k(month, latitude)
+    tropopause, described = normals.tropopause_hpa(month, latitude), f"thermal tropopause of {normals.version}"
+    if "met_temperature" in scenes:
+        met_hpa, met_k = take.met(met_hpa, met_k)
+        if met_hpa.shape[1] > 2 and (
+            "tropopause_pressure" not in scenes or np.isnan(take.given("tropopause_pressure")).any()
+        ):
+            thermal = grid.thermal_tropopause_hpa(met_hpa, met_k)
+            tropopause, described = (
+                np.where(np.isnan(thermal), tropopause, thermal),
+                "thermal tropopause of met_temperature",
+            )
+    else:
+        take.stand_ins["met_temperature"] = normals.version
+
+    surface = _surface_hpa(take, settings, latitude, longitude)
+    highest = np.minimum(np.nan_to_num(tropopause, nan=250), 0.7 * surface)
+    tropopause = take.scalar("tropopause_pressure", 30, 800, highest, described)
+    take.flag(tropopause > 0.95 * surface, Reason.BAD_ATMOSPHERE)
+    tropopause = np.where(tropopause > 0.95 * surface, highest, tropopause)
+    levels = grid.pressure_levels(surface, tropopause)
+    if "pressure_levels" in scenes:
+        given = take.given("pressure_levels")
+        with np.errstate(invalid="ignore"):
+            sound = (
+                np.all(given[:, 1:] > 1.001 * given[:, :-1], axis=1)
+                & (given[:, 0] == 0)
+                & (np.abs(given[:, -1] / surface - 1) < 0.01)
+            )
+        levels = take.profile("pressure_levels", sound, levels)
+
+    prior = apriori.ozone_du(normals, month, latitude, levels, tropopause)
+    if "ozone_apriori" in scenes:
+        prior = take.profile("ozone_apriori", within(take.given("ozone_apriori"), 1e-6, 1000).all(axis=1), prior)
+    else:
+        take.stand_ins["ozone_apriori"] = f"{normals.version}, moved to the tropopause"
+    error = prior * apriori.relative_error(month, latitude, levels, tropopause)
+    if "ozone_apriori_error" in scenes:
+        error = take.profile(
+            "ozone_apriori_error", within(take.given("ozone_apriori_error"), 0, 1000).all(axis=1), error
+        )
+    else:
+        take.stand_ins["ozone_apriori_error"] = "built-in error model"
+
+    albedo = take.scalar(
+        "surface_albedo", -0.1, 1.3, settings.apriori.surface_albedo, f"constant {settings.apriori.surface_albedo}"
+    )
+    fraction = take.scalar("cloud_fraction", -0.1, 1.1, 0.0, "constant 0")
+    cloud = _cloud_hpa(take, settings, fraction, levels[:, -1])
+    level = grid.nearest_level(levels, tropopause)
+    met_hpa = np.broadcast_to(met_hpa, met_k.shape)
+    return Atmosphere(
+        take.flags, levels, tropopause, level, met_hpa, met_k, cloud, fraction, albedo, prior, error, take.stand_ins
+    )
+
+
+def _surface_hpa(take: _Completer, settings: Settings, latitude: NDArray, longitude: NDArray) -> NDArray:
+    if "surface_pressure" in take.scenes:
+        surface = take.given("surface_pressure")
+    elif "pressure_levels" in take.scenes:
+        surface = take.given("pressure_levels")[:, -1]
+    else:
+        heights = terrain.load(settings.data.terrain)
+        take.stand_ins["surface_pressure"] = f"standard atmosphere at {heights.version}"
+        surface = np.minimum(heights.pressure_hpa(latitude, longitude), LIMITS.surface_hpa[1])
+    possible, covered = within(surface, 1, _ABSURD_HPA), within(surface, *LIMITS.surface_hpa)
+    take.flag(~possible, Reason.BAD_ATMOSPHERE)
+    take.flag(possible & ~covered, Reason.OUTSIDE_TABLE)
+    return np.where(covered, surface, 1000.0)
+
+
+def _cloud_hpa(take: _Completer, settings: Settings, fraction: NDArray, surface_hpa: NDArray) -> NDArray:
+    """A cloud under the ground lies on it. Without a cloud, any pressure will do."""
+    default, top = max(settings.apriori.cloud_pressure_hpa, LIMITS.surface_hpa[0]), LIMITS.surface_hpa[0]
+    if "cloud_pressure" in take.scenes:
+        cloud = take.given("cloud_pressure")
+    else:
+        cloud, take.stand_ins["cloud_pressure"] = np.full(fraction.shape, np.nan), f"constant {default} hPa"
+    usable, cloudy = within(cloud, top, _ABSURD_HPA), fraction > 0
+    take.flag(cloudy & (cloud > 0) & (cloud < top), Reason.OUTSIDE_TABLE)
+    take.flag(cloudy & ((cloud <= 0) | (cloud > _ABSURD_HPA)), Reason.BAD_ATMOSPHERE)
+    take.flag(~usable & (np.isnan(cloud) | ~cloudy), Reason.CLOUD_PRESSURE_ASSUMED)
+    return np.minimum(np.where(usable, cloud, default), surface_hpa)

@@ -1,0 +1,115 @@
+"""Which of the scenes' channels the kernels see, and the spectral tables that go with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuprof.errors import InputError
+from gpuprof.flags import Reason
+from gpuprof.forward import sampling
+from gpuprof.forward.atmosphere import within
+from gpuprof.settings import Settings
+from gpuprof.table import format as table_format
+from gpuprof_kernels import layout
+
+_SHAPES = 1.0, 10.0
+_MAX_REACH_NM = 4.5  # of a slit; the fine grid's margin beyond the table's range
+_MIN_WIDTH_STEPS = 1.1  # a narrower slit falls between the fine grid's points
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The channels of each window, side by side. A window takes them from one band."""
+
+    windows_nm: Sequence[tuple[float, float]]
+    columns: NDArray  # (channel,) indices into the scenes' channels
+    bounds: NDArray  # (window, 2) half-open ranges of `columns`
+    wavelength_nm: NDArray  # (pixel, channel)
+    inside: NDArray  # (pixel, channel): whether this pixel's channel lies in the window
+    slit: NDArray  # (pixel, window, 2)
+    flags: NDArray
+
+    def per_window(self, values: NDArray) -> NDArray:
+        """Sums (pixel, window) of `values` (pixel, channel)."""
+        return np.stack([values[:, start:stop].sum(axis=1) for start, stop in self.bounds], axis=1)
+
+    @property
+    def window(self) -> NDArray:
+        return np.repeat(np.arange(len(self.bounds)), np.diff(self.bounds)[:, 0])
+
+
+def _reach_nm(slit: NDArray) -> NDArray:
+    return slit[..., 0] * layout.SLIT_CUTOFF ** (1 / slit[..., 1])
+
+
+def select(
+    scenes: xr.Dataset,
+    windows_nm: Sequence[tuple[float, float]],
+    settings: Settings,
+    bands: Sequence[int] | None = None,
+) -> Channels:
+    """Without `bands`, each window takes the band that has most channels in it."""
+    wavelength, band = scenes["wavelength"].values, scenes["channel_band"].values
+    columns, inside, chosen = [], [], []
+    for window, (low, high) in enumerate(windows_nm):
+        covered = within(wavelength, low, high)
+        counts = covered.sum(axis=0)
+        chosen.append(np.bincount(band, counts).argmax() if bands is None else bands[window])
+        columns.append(np.flatnonzero((band == chosen[-1]) & (counts > 0)))
+        inside.append(covered[:, columns[-1]])
+        if not columns[-1].size and (seen := wavelength[wavelength > 0]).size:
+            raise InputError(
+                f"no channel lies in the window {low:g}-{high:g} nm; they span {seen.min():g}-{seen.max():g} nm"
+            )
+
+    slit = np.stack(
+        [scenes["slit_width"].values[:, chosen], scenes["slit_shape"].values[:, chosen]], axis=2, dtype="f4"
+    )
+    with np.errstate(all="ignore"):
+        sound = within(slit[..., 1], *_SHAPES) & (slit[..., 0] >= _MIN_WIDTH_STEPS * settings.forward.fine_step_nm)
+        sound &= _reach_nm(slit) <= _MAX_REACH_NM
+    slit[~sound] = 0.3, 2.0
+    edges, taken = np.cumsum([0, *map(len, columns)]), np.concatenate(columns)
+    flags = np.where(sound.all(axis=1), 0, Reason.BAD_INSTRUMENT)
+    return Channels(
+        windows_nm,
+        taken,
+        np.column_stack([edges[:-1], edges[1:]]),
+        wavelength[:, taken],
+        np.hstack(inside),
+        slit,
+        flags,
+    )
+
+
+def for_kernels(
+    channels: Channels, pixels: NDArray, slots: int, settings: Settings
+) -> tuple[dict[str, NDArray], dict[str, NDArray]]:
+    """The kernels' tables, and their spectral inputs for `pixels`."""
+    forward, data, slit = settings.forward, settings.data, channels.slit[pixels]
+    reach = _reach_nm(slit).max(axis=0)
+    needed = [(low - margin, high + margin) for (low, high), margin in zip(channels.windows_nm, reach)]
+    grid = sampling.sampling(forward.fine_step_nm, forward.node_spacing, data.solar_spectrum, data.ozone_cross_section)
+    tables = sampling.window_tables(grid, channels.windows_nm, needed, slots)
+    tables["windows"] = np.hstack([channels.bounds, tables.pop("fine_bounds")])
+    tables["channel_window"] = channels.window
+    tables["controls"] = np.array(
+        [grid.step_nm, settings.apriori.correlation_km, settings.fit.cost_tolerance, settings.fit.max_iterations]
+    )
+    tables |= table_format.load(data.correction_table).for_kernels(applied=forward.correction != "none")
+
+    # A channel outside its window carries no weight, but is still computed: give it a like wavelength.
+    inside, wavelength = channels.inside[pixels], channels.wavelength_nm[pixels] - layout.ORIGIN_NM
+    typical = (
+        channels.wavelength_nm[channels.inside.argmax(axis=0), np.arange(channels.columns.size)] - layout.ORIGIN_NM
+    )
+    return tables, {"wavelength": np.where(inside, wavelength, typical), "slit": slit}
+
+
+def tile_order(channels: Channels, usable: NDArray) -> NDArray:
+    """The usable pixels, with those of one detector row together, so that neighbours read the same fine points."""
+    pixels = np.flatnonzero(usable)
+    return pixels[np.argsort(channels.slit[pixels, 0, 0], kind="stable")]

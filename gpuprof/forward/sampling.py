@@ -1,0 +1,177 @@
+"""The fine wavelength grid, and the few points of it (nodes) at which radiative transfer is solved.
+
+Both depend on the settings alone, never on the pixels, so that no pixel's result depends on another's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuprof.physics import raman, rayleigh
+from gpuprof.reference import spectra
+from gpuprof_kernels import layout
+from gpuprof_kernels.constants import MOLECULES_PER_DU
+
+RANGE_NM = 258.0, 389.0
+_SOURCE_STEP_NM = 0.005
+SOURCE_NM = np.arange(RANGE_NM[0] - 1, RANGE_NM[1] + 1, _SOURCE_STEP_NM)  # resolves the reference spectra
+# ln(radiance) is nearly linear in a small cross section and in the logarithm of a large one. The
+# turn comes at unit optical depth along a typical slant path.
+_TURN_PER_DU = 1 / 1200
+# How far ln(radiance) bends along each of `coordinates`, relative to the first.
+_METRIC = np.array([1.0, 0.7, 0.7, 0.03])
+_MAX_DETOUR = 0.12  # how far a point may lie off the line between its nodes, in node spacings
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    step_nm: float
+    wavelength_nm: NDArray
+    sun: NDArray
+    ozone: NDArray  # (3, point) per DU, weighted by the sun
+    nodes: NDArray  # indices of points
+    fine: NDArray  # the kernels' table, less the normalisation of the sun
+
+
+def optics(wavelength_nm: NDArray, ozone: NDArray, centre_nm: float = 0.0) -> NDArray:
+    """The kernels' description of nodes whose ozone coefficients are `ozone` (3, node)."""
+    table = np.zeros((wavelength_nm.size, layout.OPTICS_SIZE))
+    air = rayleigh.cross_section_cm2(wavelength_nm)
+    table[:, : layout.AIR] = ozone.T
+    table[:, layout.AIR] = MOLECULES_PER_DU * air
+    table[:, layout.ANISOTROPY] = rayleigh.anisotropy(wavelength_nm)
+    table[:, layout.FROM_CENTRE_NM] = wavelength_nm - centre_nm
+    table[:, layout.AIR_PER_NM] = np.log(rayleigh.cross_section_cm2(wavelength_nm + 0.01) / air) / 0.01
+    table[:, layout.RAMAN_SHARE] = raman.lines(wavelength_nm)[1].sum(axis=0)
+    return table
+
+
+def coordinates(wavelength_nm: NDArray, ozone: NDArray) -> NDArray:
+    """Four numbers (point, 4) that fix every optical depth, chosen so that ln(radiance) is smooth in them."""
+    scale = ozone[0] + _TURN_PER_DU
+    return np.column_stack([np.log(scale), ozone[1] / scale, ozone[2] / scale, wavelength_nm])
+
+
+def from_coordinates(points: NDArray) -> tuple[NDArray, NDArray]:
+    """The inverse of `coordinates`."""
+    scale = np.exp(points[:, 0])
+    return points[:, 3], np.array([scale - _TURN_PER_DU, scale * points[:, 1], scale * points[:, 2]])
+
+
+def _fine_nm(step_nm: float) -> NDArray:
+    return np.arange(RANGE_NM[0], RANGE_NM[1] + step_nm / 2, step_nm)
+
+
+def deposit(values: NDArray, step_nm: float) -> NDArray:
+    """Gather rows of `values`, sampled at SOURCE_NM, on a grid over RANGE_NM with cubic interpolation's weights.
+
+    A sum over the grid then equals the integral against any function that a cubic follows, the slit
+    included, so the sun's lines count in full although the grid does not resolve them.
+    """
+    position, count = (SOURCE_NM - RANGE_NM[0]) / step_nm + 4, _fine_nm(step_nm).size
+    inside = (position >= 1) & (position < count + 6)
+    cell, t = np.divmod(position[inside], 1)
+    values = values[:, inside] * _SOURCE_STEP_NM / step_nm
+    weights = -t * (t - 1) * (t - 2) / 6, (t * t - 1) * (t - 2) / 2, -t * (t + 1) * (t - 2) / 2, t * (t * t - 1) / 6
+    gathered = [
+        [np.bincount(cell.astype(int) + k - 1, w * row, count + 8) for k, w in enumerate(weights)] for row in values
+    ]
+    return np.sum(gathered, axis=1)[:, 4:-4]
+
+
+def _project(points: NDArray, left: NDArray, right: NDArray) -> tuple[NDArray, NDArray]:
+    """How far along the line from `left` to `right` each point lies (0 to 1), and what is left over."""
+    line = (right - left) * _METRIC
+    along = np.clip(np.sum((points - left) * _METRIC * line, axis=-1) / np.sum(line * line, axis=-1), 0, 1)
+    return along, points - left - along[:, None] * (right - left)
+
+
+def _choose_nodes(points: NDArray, spacing: float) -> NDArray:
+    """March along the grid, each time to the farthest point that keeps the stretch short and straight."""
+    nodes = [0]
+    while (start := nodes[-1]) < len(points) - 1:
+        ahead = points[start : start + 100]
+        too_far = np.linalg.norm((ahead - ahead[0]) * _METRIC, axis=1) > spacing
+        end = max(int(np.argmax(too_far)) - 1, 1) if too_far.any() else len(ahead) - 1
+        while (
+            end > 1
+            and np.linalg.norm(_project(ahead[:end], ahead[0], ahead[end])[1] * _METRIC, axis=1).max()
+            > _MAX_DETOUR * spacing
+        ):
+            end -= 1
+        nodes.append(start + end)
+    return np.array(nodes)
+
+
+def _refinement(points: NDArray, nodes: NDArray) -> tuple[NDArray, NDArray]:
+    """Each point's place between its nodes, and the weights (point, 10) of their values and derivatives.
+
+    The weights make a cubic Hermite curve along the line between the nodes, and a first-order step off it.
+    """
+    stretch = np.minimum(np.searchsorted(nodes, np.arange(len(points)), "right") - 1, nodes.size - 2)
+    left, right = points[nodes[stretch]], points[nodes[stretch + 1]]
+    along, detour = _project(points, left, right)
+    weights = []
+    for node, other, t in (left, right, along[:, None]), (right, left, 1 - along[:, None]):
+        move = t * (1 - t) ** 2 * (other - node) + (1 - t) * detour
+        scale = np.exp(node[:, :1])  # from `coordinates` back to the coefficients, by which the kernels differentiate
+        ozone = scale * np.column_stack([move[:, 0], move[:, 1:3] + node[:, 1:3] * move[:, :1]])
+        weights += [(1 + 2 * t) * (1 - t) ** 2, ozone, move[:, 3:]]
+    return along, np.hstack(weights)
+
+
+@cache
+def sampling(step_nm: float, node_spacing: float, sun_file: Path | None, ozone_file: Path | None) -> Sampling:
+    solar, ozone_source = spectra.solar_spectrum(sun_file), spectra.ozone_cross_section(ozone_file)
+    wavelength, light = _fine_nm(step_nm), np.interp(SOURCE_NM, solar.wavelength_nm, solar.irradiance)
+    gathered = deposit(np.vstack([light, light * ozone_source.at(SOURCE_NM)]), step_nm)
+    sun, ozone = gathered[0], gathered[1:] / gathered[0]
+
+    points = coordinates(wavelength, ozone)
+    nodes = _choose_nodes(points, node_spacing) if node_spacing else np.arange(wavelength.size)
+    along, weights = _refinement(points, nodes)
+    filling = raman.filling_moments(wavelength, sun, ozone[0])
+    fine = np.column_stack([wavelength - layout.ORIGIN_NM, sun, ozone.T, along, filling.T, weights])
+    return Sampling(step_nm, wavelength, sun, ozone, nodes, fine)
+
+
+def window_tables(
+    grid: Sampling, windows_nm: Sequence[tuple[float, float]], needed_nm: Sequence[tuple[float, float]], slots: int
+) -> dict[str, NDArray]:
+    """The kernels' tables for the parts of `grid` that cover `needed_nm`.
+
+    Each window has nodes of its own, since it has an albedo of its own.
+    """
+    fine, fine_node, node_point, node_slots, described, bounds = [], [], [], [], [], []
+    point_count = node_count = 0
+    for window, ((low, high), needed) in enumerate(zip(windows_nm, needed_nm)):
+        first, last = np.searchsorted(grid.wavelength_nm[grid.nodes], np.add(needed, [-grid.step_nm, grid.step_nm]))
+        nodes = grid.nodes[max(first - 1, 0) : last + 1]
+        rows = grid.fine[nodes[0] : nodes[-1]].copy()
+        nearby = (grid.wavelength_nm > low - grid.step_nm) & (grid.wavelength_nm < high + grid.step_nm)
+        rows[:, layout.FINE_SUN] /= grid.sun[nearby].mean()  # so that an offset in radiance is in sr-1
+        fine.append(rows)
+        fine_node.append(node_count + np.repeat(np.arange(nodes.size - 1), np.diff(nodes)))
+        node_point.append(point_count + nodes - nodes[0])
+        node_slots.append(np.full(nodes.size, layout.FIRST_SLOT + window * slots))
+        described.append(optics(grid.wavelength_nm[nodes], grid.ozone[:, nodes], (low + high) / 2))
+        bounds.append((point_count, point_count + len(rows)))
+        point_count, node_count = point_count + len(rows), node_count + nodes.size
+    return {
+        "fine": np.concatenate(fine),
+        "fine_node": np.concatenate(fine_node),
+        "node_point": np.concatenate(node_point),
+        "node_slots": whole_blocks(np.concatenate(node_slots)),
+        "optics": whole_blocks(np.concatenate(described)),
+        "window_centres": np.mean(windows_nm, axis=1) - layout.ORIGIN_NM,
+        "fine_bounds": np.array(bounds),
+    }
+
+
+def whole_blocks(per_node: NDArray) -> NDArray:
+    """Repeat the last node until the nodes fill whole blocks."""
+    return np.concatenate([per_node, np.repeat(per_node[-1:], -len(per_node) % layout.NODE_BLOCK, axis=0)])

@@ -1,0 +1,70 @@
+"""The a priori state and its errors (Bak et al. 2024, Table 2)."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuprof.forward import column
+from gpuprof.forward.measurement import UV2_START_NM
+from gpuprof.settings import Settings, split_element
+from gpuprof_kernels import layout
+from gpuprof_kernels.constants import LAYERS
+
+_UNITS = {
+    "albedo_slope": "nm-1",
+    "irradiance_shift": "nm",
+    "ozone_shift": "nm",
+    "offset": "sr-1",
+    "slit_width": "nm",
+    "slit_shape_slope": "nm-1",
+}
+
+
+def slot_count(settings: Settings) -> int:
+    return layout.MAX_SLOTS if settings.fit.pseudo_absorbers == "linear" else layout.WIDTH_SLOPE
+
+
+def parameter_labels(settings: Settings) -> tuple[list[str], list[str]]:
+    """Names and units of the elements after the ozone layers."""
+    slots = [
+        (name, w + 1) for w in range(len(settings.fit.windows_nm)) for name in layout.SLOT_NAMES[: slot_count(settings)]
+    ]
+    return ["cloud_fraction", *(f"{name}_{w}" for name, w in slots)], [
+        "1",
+        *(_UNITS.get(name, "1") for name, _ in slots),
+    ]
+
+
+def prior(ozone_du: NDArray, cloud_fraction: NDArray, albedo: NDArray, windows: int, settings: Settings) -> NDArray:
+    state, slots = column.state_rows(ozone_du, cloud_fraction, windows, slot_count(settings))
+    slots[..., layout.ALBEDO] = albedo[:, None]
+    slots[..., layout.RING] = settings.forward.ring
+    slots[..., layout.COMMON_MODE] = 1
+    return state
+
+
+def prior_error(ozone_error_du: NDArray, mean_radiance: NDArray, common_mode: bool, settings: Settings) -> NDArray:
+    """Zero holds an element fixed. `mean_radiance` (pixel, window) sets the scale of the offsets."""
+    errors, windows = settings.apriori, np.array(settings.fit.windows_nm)
+    state, slots = column.state_rows(ozone_error_du, errors.cloud_fraction_error, len(windows), slot_count(settings))
+    in_uv2 = windows.mean(axis=1) > UV2_START_NM
+    slots[..., layout.ALBEDO] = errors.albedo_error
+    slots[..., layout.ALBEDO_SLOPE] = errors.albedo_slope_error_per_nm * in_uv2
+    slots[..., [layout.IRRADIANCE_SHIFT, layout.OZONE_SHIFT]] = errors.shift_error_nm
+    slots[..., layout.RING] = errors.ring_error * settings.forward.ring
+    slots[..., layout.OFFSET] = mean_radiance * np.take(errors.offset_errors, in_uv2.astype(int))
+    slots[..., layout.COMMON_MODE] = errors.common_mode_error * common_mode
+    if settings.fit.pseudo_absorbers != "off":
+        slots[..., layout.WIDTH] = errors.slit_width_error_nm
+        slots[..., layout.SHAPE] = errors.slit_shape_error * (settings.level1b.slit != "gaussian")
+    if settings.fit.pseudo_absorbers == "linear":  # as much again at either end of the window
+        slots[..., layout.WIDTH_SLOPE :] = slots[..., [layout.WIDTH, layout.SHAPE]] / (np.diff(windows) / 2)
+
+    for name, number in map(split_element, settings.fit.hold):
+        which = slice(None) if number is None else number - 1
+        if name == "ozone":
+            state[:, :LAYERS][:, which] = 0
+        elif name == "cloud_fraction":
+            state[:, layout.CLOUD_FRACTION] = 0
+        elif (slot := layout.SLOT_NAMES.index(name)) < slots.shape[2]:
+            slots[:, which, slot] = 0
+    return state

@@ -1,0 +1,138 @@
+"""The ozone-profile product, from the kernels' results."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuprof.flags import Reason
+from gpuprof.forward import state
+from gpuprof.forward.atmosphere import Atmosphere
+from gpuprof.forward.channels import Channels
+from gpuprof.forward.measurement import Measurement
+from gpuprof.forward.packing import ozone_flags, spread
+from gpuprof.level2 import schema
+from gpuprof.settings import Settings
+from gpuprof_kernels import layout
+from gpuprof_kernels.constants import LAYERS
+
+_POOR_FIT_RMSE = 3.0  # the paper's screening (Figure 13)
+_COLUMNS = {"total": layout.TOTAL, "stratosphere": layout.STRATOSPHERE, "troposphere": layout.TROPOSPHERE}
+
+
+def geolocation(scenes: xr.Dataset) -> dict[str, NDArray]:
+    """For every pixel, retrieved or not; longitudes run from -180 to 180 and azimuths from 0 to 180."""
+    names = "time", "latitude", "longitude", "solar_zenith_angle", "viewing_zenith_angle", "relative_azimuth_angle"
+    values = {name: scenes[name].values for name in (*names, "row") if name in scenes}
+    for name in "latitude_bounds", "longitude_bounds":
+        values[name] = scenes[name].values if name in scenes else np.full((scenes.sizes["pixel"], 4), np.nan)
+    with np.errstate(invalid="ignore"):
+        for name in "longitude", "longitude_bounds", "relative_azimuth_angle":
+            values[name] = values[name] - 360 * np.round(values[name] / 360)
+    values["relative_azimuth_angle"] = np.abs(values["relative_azimuth_angle"])
+    return values
+
+
+def _retrieved(air: Atmosphere, solved: Mapping[str, NDArray], pixels: NDArray, slots: int) -> dict[str, NDArray]:
+    solution, errors, layers = solved["solution"], solved["errors"], solved["layers"]
+    ozone, levels = solution[:, :LAYERS], air.levels_hpa[pixels]
+    stratosphere = np.sum(ozone, axis=1, dtype=float, where=np.arange(LAYERS) < air.tropopause_level[pixels, None])
+    total = ozone.sum(axis=1, dtype=float)
+    values = {
+        "ozone_profile": ozone,
+        "total_ozone_column": total,
+        "stratosphere_ozone_column": stratosphere,
+        "troposphere_ozone_column": total - stratosphere,
+        "nongas_param": solution[:, LAYERS:],
+    }
+    for kind, name in enumerate(("precision", "error")):
+        elements = errors[:, layout.FIRST_ELEMENT :, kind]
+        values[f"ozone_profile_{name}"], values[f"nongas_param_{name}"] = elements[:, :LAYERS], elements[:, LAYERS:]
+        values |= {f"{column}_ozone_{name}": errors[:, row, kind] for column, row in _COLUMNS.items()}
+    return values | {
+        "ozone_apriori_profile": solved["prior"][:, :LAYERS],
+        "ozone_apriori_profile_error": air.apriori_error_du[pixels],
+        "ozone_profile_pressure": np.sqrt(levels[:, 1:] * np.column_stack([levels[:, 1] / 4, levels[:, 1:-1]])),
+        "ozone_profile_altitude": layers[:, layout.MIDDLE_KM],
+        "ozone_profile_temperature": layers[:, layout.LAYER_K],
+        "ozone_profile_pressure_bounds": np.stack([levels[:, :-1], levels[:, 1:]], axis=2, dtype="f4"),
+        "ozone_profile_altitude_bounds": np.stack([layers[:, layout.TOP_KM], layers[:, layout.BOTTOM_KM]], axis=2),
+        "ozone_averaging_kernel": solved["kernel"],
+        "ozone_noise_correlation_matrix": solved["noise_correlation"],
+        "ozone_degrees_of_freedom": solved["information"][:, 0],
+        "ozone_information_content": solved["information"][:, 1],
+        "tropopause_index": air.tropopause_level[pixels],
+        "tropopause_pressure": levels[np.arange(pixels.size), air.tropopause_level[pixels]],
+        "surface_pressure": levels[:, -1],
+        "surface_albedo": solution[:, layout.ALBEDO - slots],
+        "eff_cloud_fraction": np.clip(solution[:, layout.CLOUD_FRACTION], 0, 1),
+        "eff_cloud_pressure": air.cloud_hpa[pixels],
+        "cloud_albedo": solved["scene"][:, layout.CLOUD_ALBEDO],
+        "num_iterations": solved["progress"][:, layout.ITERATIONS].astype(int),
+        "avg_residuals": solved["fit"][..., 0],
+        "fit_RMS": solved["fit"][..., 1],
+    }
+
+
+def _spectra(
+    width: int, used: Channels, seen: Measurement, solved: Mapping[str, NDArray], pixels: NDArray
+) -> dict[str, NDArray]:
+    """On the scenes' own channels, NaN where one was not fitted."""
+    radiance, weight = seen.radiance[pixels], seen.weight[pixels]
+    fitted = {
+        "fitted_wavelengths": used.wavelength_nm[pixels],
+        "normalized_radiance": radiance,
+        "normalized_radiance_error": radiance / np.where(weight > 0, weight, 1),
+        "simulated_normalized_radiance": radiance * np.exp(-solved["residual"]),
+        "ring_spectrum": solved["ring"],
+    }
+    return {
+        name: spread(np.where(weight > 0, values, np.nan).T, used.columns, width).T for name, values in fitted.items()
+    }
+
+
+def assemble(
+    scenes: xr.Dataset,
+    air: Atmosphere,
+    used: Channels,
+    seen: Measurement,
+    solved: Mapping[str, NDArray],
+    pixels: NDArray,
+    flags: NDArray,
+    settings: Settings,
+) -> xr.Dataset:
+    """`solved` holds the results of the listed `pixels`; all the others get fill values."""
+    values = _retrieved(air, solved, pixels, state.slot_count(settings))
+    values["num_wavelengths_in_fit_windows"] = seen.counts[pixels]
+    values["num_wavelengths_in_fit"] = seen.counts[pixels].sum(axis=1)
+    if settings.output.spectra:
+        values |= _spectra(scenes.sizes["channel"], used, seen, solved, pixels)
+    converged = solved["progress"][:, layout.OUTCOME] == layout.CONVERGED
+    status, flags = np.full(flags.size, -1), flags.copy()
+    status[pixels] = converged
+    flags[pixels] |= ozone_flags(values["ozone_profile"]) | np.where(converged, 0, Reason.NOT_CONVERGED)
+    flags[pixels] |= np.where((values["fit_RMS"] > _POOR_FIT_RMSE).any(axis=1), Reason.POOR_FIT, 0)
+
+    values = {name: spread(array, pixels, flags.size) for name, array in values.items()}
+    product = schema.build(
+        geolocation(scenes) | values | {"exit_status": status, "reason_flags": flags}, "Ozone profiles"
+    )
+    names, units = state.parameter_labels(settings)
+    for name, dims, labels, attrs in (
+        (
+            "nongas_param_names",
+            "non_gas_variables",
+            names,
+            {"long_name": "name of each parameter, ending in its window's number"},
+        ),
+        ("nongas_param_units", "non_gas_variables", units, {"long_name": "units of each parameter"}),
+        (
+            "window_nm",
+            ("fitting_windows", "level"),
+            settings.fit.windows_nm,
+            {"long_name": "ends of each window", "units": "nm"},
+        ),
+    ):
+        product[name] = xr.Variable(dims, np.array(labels), attrs, {"group": "support_data"})
+    return product

@@ -1,0 +1,154 @@
+"""Taking a source through the model block by block: the calling thread reads and writes, the others compute."""
+
+import logging
+import os
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from math import prod
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from gpuprof import readers
+from gpuprof.errors import InputError
+from gpuprof.files import NETCDF_LOCK, PathLike, open_netcdf
+from gpuprof.flags import FATAL, Reason
+from gpuprof.forward import measurement, packing
+from gpuprof.level2 import writer
+from gpuprof.readers.scene_file import SceneSource
+from gpuprof.readers.source import Block, Source
+from gpuprof.retrieval import retrieve_block
+from gpuprof.settings import Settings
+from gpuprof.simulation import simulate_block
+from gpuprof_kernels.plan import Backend
+
+Model = Callable[[xr.Dataset], xr.Dataset]
+_log = logging.getLogger(__name__)
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, which on a cluster are fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class Tally:
+    """What became of the pixels."""
+
+    pixels: int = 0
+    converged: int = 0
+    reasons: Counter[str] = field(default_factory=Counter)  # why pixels were not processed
+
+    def count(self, result: xr.Dataset) -> None:
+        flags = result["reason_flags"].values
+        self.pixels += flags.size
+        self.converged += int(np.count_nonzero(flags & (FATAL | Reason.NOT_CONVERGED) == 0))
+        self.reasons += {
+            str(r.name).lower(): int(np.count_nonzero(flags & r)) for r in Reason if r & (FATAL | Reason.NOT_CONVERGED)
+        }
+
+    def __str__(self) -> str:
+        reasons = ", ".join(f"{count:,} {name}" for name, count in self.reasons.most_common())
+        return f"{self.converged:,} of {self.pixels:,} pixels succeeded" + (f"; flagged: {reasons}" if reasons else "")
+
+
+def _wait(result: Callable[[], xr.Dataset]) -> xr.Dataset:
+    """Let another orbit use the netCDF library meanwhile."""
+    NETCDF_LOCK.release()
+    try:
+        return result()
+    finally:
+        NETCDF_LOCK.acquire()
+
+
+def _in_order(tasks: Iterable[Block], threads: int) -> Iterator[xr.Dataset]:
+    """Run the tasks, with no more of them read ahead than keeps the threads busy."""
+    if threads == 1:
+        yield from map(_wait, tasks)
+        return
+    pool = ThreadPoolExecutor(threads)
+    running: deque[Future[xr.Dataset]] = deque()
+    try:
+        for task in tasks:
+            running.append(pool.submit(task))
+            if len(running) > threads + 1:
+                yield _wait(running.popleft().result)
+        while running:
+            yield _wait(running.popleft().result)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def process(
+    source: Source,
+    model: Model,
+    settings: Settings,
+    backend: Backend,
+    threads: int | None,
+    progress: bool,
+    tally: Tally,
+) -> Iterator[xr.Dataset]:
+    """The model's result for each block of `source`. The caller holds NETCDF_LOCK."""
+    if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
+        raise InputError(f"threads must be a positive whole number, not {threads!r}")
+    packing.load_reference_data(settings)
+    total, threads = prod(source.shape.values()), threads or usable_cores()
+    # Small inputs are shared out too. The principal-component preset takes seconds for each pixel.
+    size = 16 if settings.forward.correction == "pca" else backend.block_pixels(total, threads)
+
+    def compute(block: Block) -> xr.Dataset:
+        scenes = block()
+        try:
+            return model(scenes)
+        except InputError as error:
+            raise InputError(f"{source.name}: {error}") from None
+
+    tasks = (partial(compute, block) for block in source.blocks(size))
+    with tqdm(total=total, unit="pixel", disable=not progress) as bar, closing(_in_order(tasks, threads)) as results:
+        for result in results:
+            tally.count(result)
+            bar.update(result.sizes["pixel"])
+            yield result.assign_attrs(source.attrs)
+    _log.log(logging.INFO if tally.converged else logging.WARNING, "%s: %s", source.name, tally)
+
+
+def profile_ranges_nm(settings: Settings) -> list[tuple[float, float]]:
+    """The wavelengths that a profile retrieval reads."""
+    return [*settings.fit.windows_nm, measurement.REFLECTIVITY_RANGE_NM]
+
+
+def retrieve_to_file(
+    path: PathLike,
+    companions: readers.Companions,
+    output: PathLike,
+    settings: Settings,
+    backend: Backend,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Tally:
+    tally, model = Tally(), partial(retrieve_block, settings=settings, backend=backend)
+    with NETCDF_LOCK, readers.open_source(path, companions, settings, profile_ranges_nm(settings)) as source:
+        with closing(process(source, model, settings, backend, threads, progress, tally)) as results:
+            writer.write(output, results, source.shape, settings.output.compress)
+    return tally
+
+
+def simulate_to_file(
+    path: PathLike,
+    output: PathLike,
+    settings: Settings,
+    backend: Backend,
+    jacobians: bool,
+    threads: int | None,
+    progress: bool,
+) -> None:
+    model = partial(simulate_block, settings=settings, backend=backend, jacobians=jacobians)
+    with NETCDF_LOCK, open_netcdf(path) as file:
+        source = SceneSource.from_file(path, file, [])
+        with closing(process(source, model, settings, backend, threads, progress, Tally())) as results:
+            writer.write(output, results, source.shape, settings.output.compress)

@@ -1,0 +1,89 @@
+"""One band of an OMI collection 4 Level 1b file: what radiance and irradiance files have in common."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import netCDF4
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuprof.errors import InputError
+from gpuprof.files import PathLike
+from gpuprof.readers.source import Group
+
+BANDS = (1, 2)  # UV1 and UV2
+MAX_SCANLINES, MAX_ROWS, MAX_CHANNELS = 200_000, 240, 5000
+_LARGEST_SIGNAL = 1e30  # fill values lie above it
+# Relative variance for each int8 signal-to-noise ratio in dB, indexed by its unsigned byte. Negative ones are fills.
+_VARIANCE = np.append(10 ** (-np.arange(128) / 5), np.full(128, np.nan)).astype("f4")
+
+
+class Band(Group):
+    """`kind` is "radiance" or "irradiance"."""
+
+    def __init__(self, path: PathLike, file: netCDF4.Dataset, number: int, kind: str) -> None:
+        name = f"BAND{number}_{kind.upper()}"
+        if name not in file.groups:
+            product = "OML1BRUG" if kind == "radiance" else "OML1BIRR"
+            raise InputError(
+                f"{path}: not an OMI collection 4 {kind} file ({product}): no group {name} among {', '.join(file.groups) or 'none'}"
+            )
+        if file[name].groups and "STANDARD_MODE" not in file[name].groups:
+            raise InputError(
+                f"{path}: holds {', '.join(file[name].groups)}; zoom-mode and other special orbits are not supported"
+            )
+        super().__init__(path, file, f"{name}/STANDARD_MODE")
+        self.signal, self.noise, self.quality = (
+            f"OBSERVATIONS/{n}" for n in (kind, f"{kind}_noise", "spectral_channel_quality")
+        )
+        shape = self.variable(self.signal, (None,) * 4).shape
+        self.scanlines, self.rows, self.channels = shape[1:]
+        if not all(0 < n <= limit for n, limit in zip(shape[1:], (MAX_SCANLINES, MAX_ROWS, MAX_CHANNELS))):
+            raise InputError(
+                f"{path}: band {number} has {self.scanlines:,} scanlines, {self.rows:,} rows and {self.channels:,} channels; "
+                f"each must be at least 1, and the limits are {MAX_SCANLINES:,}, {MAX_ROWS} and {MAX_CHANNELS:,}"
+            )
+        self.variable(self.noise, shape)
+        if self.quality in self:
+            self.variable(self.quality, shape)
+        self._reference_column = self.floats("INSTRUMENT/wavelength_reference_column").ravel()[0]
+
+    def coefficients(self, scanlines: slice) -> NDArray:
+        """Of the wavelength polynomials, (scanline, row, order). A mean irradiance has no scanline dimension."""
+        name = "INSTRUMENT/wavelength_coefficient"
+        if self.variable(name).ndim == 3:
+            self.variable(name, (None, self.rows, None))
+            return np.repeat(self.floats(name, slice(1)), len(range(self.scanlines)[scanlines]), axis=0)
+        self.variable(name, (None, self.scanlines, self.rows, None))
+        return self.floats(name, (0, scanlines))
+
+    def wavelength_nm(self, coefficients: NDArray, channels: NDArray) -> NDArray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return (
+                coefficients @ np.vander(channels - self._reference_column, coefficients.shape[-1], increasing=True).T
+            )
+
+    def read_spectra(self, index: Any) -> tuple[NDArray, NDArray, NDArray | None]:
+        """Signal, noise and quality as stored."""
+        quality = self.raw(self.quality, index) if self.quality in self else None
+        return self.raw(self.signal, index), self.raw(self.noise, index), quality
+
+    def mask(self, name: str, words: Sequence[str], default: int) -> int:
+        """The bits of a flag variable whose meanings hold one of `words`; `default` if it does not spell them out."""
+        attrs = self.variable(name).__dict__ if name in self else {}
+        if "flag_masks" not in attrs or "flag_meanings" not in attrs:
+            return default
+        pairs = zip(np.ravel(attrs["flag_masks"]), str(attrs["flag_meanings"]).replace(",", " ").split())
+        return sum(int(bit) for bit, meaning in pairs if any(word in meaning.lower() for word in words))
+
+
+def decode(signal: NDArray, noise_db: NDArray, quality: NDArray | None) -> tuple[NDArray, NDArray]:
+    """The signal, NaN where it is missing or flagged, and its relative variance."""
+    good = np.abs(signal) < _LARGEST_SIGNAL
+    if quality is not None:
+        good &= quality == 0
+    if noise_db.dtype == np.int8:
+        variance = _VARIANCE.take(noise_db.view("u1"))
+    else:
+        variance = 10 ** (np.where((noise_db >= 0) & (noise_db < 128), noise_db, np.nan).astype("f4") / -5)
+    return np.where(good, signal, np.nan).astype("f4", copy=False), variance

@@ -1,0 +1,100 @@
+"""What a reader offers, and the netCDF chores that readers share."""
+
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuprof.errors import InputError
+from gpuprof.files import PathLike
+
+Block = Callable[[], xr.Dataset]
+
+
+class Companions(NamedTuple):
+    """The files that go with a Level 1b file."""
+
+    irradiance: PathLike | None = None
+    clouds: PathLike | None = None
+
+
+class Source(Protocol):
+    name: str
+    shape: dict[str, int]  # the product's leading dimensions
+    attrs: dict[str, Any]  # for the product
+
+    def blocks(self, pixels: int) -> Iterator[Block]:
+        """Read about `pixels` at a time, in order. Calling a block makes standardised scenes, and touches no file."""
+
+
+class Group:
+    """A netCDF group whose errors name the file."""
+
+    def __init__(self, path: PathLike, parent: netCDF4.Group, name: str = "") -> None:
+        self.path, self.group = path, parent
+        for part in filter(None, name.split("/")):
+            if part not in self.group.groups:
+                found = ", ".join(self.group.groups) or "none"
+                raise InputError(f"{path}: no group `{part}` in {self.group.path}; it has {found}")
+            self.group = self.group[part]
+
+    def __contains__(self, name: str) -> bool:
+        try:
+            return isinstance(self.group[name], netCDF4.Variable)
+        except (IndexError, KeyError):
+            return False
+
+    def variable(self, name: str, shape: tuple[int | None, ...] | None = None) -> netCDF4.Variable:
+        """None in `shape` allows any length."""
+        folder, _, leaf = name.rpartition("/")
+        holder = Group(self.path, self.group, folder).group
+        if leaf not in holder.variables:
+            raise InputError(
+                f"{self.path}: no variable `{leaf}` in {holder.path}; it has {', '.join(holder.variables) or 'none'}"
+            )
+        found = holder[leaf]
+        if shape and (found.ndim != len(shape) or any(want not in (None, n) for want, n in zip(shape, found.shape))):
+            raise InputError(f"{self.path}: `{holder.path}/{leaf}` has shape {found.shape}, where {shape} is expected")
+        return found
+
+    def raw(self, name: str, index: Any = ...) -> NDArray:
+        """With fill values left in, which is quicker."""
+        return self._read(name, index, False)
+
+    def floats(self, name: str, index: Any = ...) -> NDArray:
+        """With NaN for fill values."""
+        return np.ma.filled(self._read(name, index, True).astype(float), np.nan)
+
+    def flags(self, name: str, index: Any = ...) -> NDArray:
+        """With 0 for fill values."""
+        return np.ma.filled(self._read(name, index, True), 0).astype("i8")
+
+    def _read(self, name: str, index: Any, masked: bool) -> Any:
+        variable = self.variable(name)
+        variable.set_auto_mask(masked)
+        try:
+            return variable[index]
+        except (RuntimeError, OSError) as error:
+            raise InputError(f"{self.path}: `{name}` cannot be read, so the file is damaged: {error}") from error
+
+
+def orbit_in_name(path: PathLike) -> int | None:
+    found = re.search(r"[-_]o(\d{5,6})(?!\d)", Path(path).name)
+    return int(found[1]) if found else None
+
+
+def orbit_number(path: PathLike, file: netCDF4.Dataset) -> int | None:
+    """From the attributes where OMI's products keep it, else from the file's name."""
+    holders = [file]
+    if "HDFEOS" in file.groups and "ADDITIONAL" in file["HDFEOS"].groups:
+        holders += file["HDFEOS/ADDITIONAL"].groups.values()
+    for holder in holders:
+        for name in {"orbit", "OrbitNumber"} & set(holder.ncattrs()):
+            if (text := str(np.ravel(holder.getncattr(name))[0])).isdecimal():
+                return int(text)
+    return orbit_in_name(path)

@@ -1,0 +1,39 @@
+"""Surface pressure from the height of the terrain."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuprof.files import PathLike
+from gpuprof.reference.source import ReferenceFile
+from gpuprof_kernels.constants import STANDARD_HPA
+
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    latitude_deg: NDArray
+    longitude_deg: NDArray
+    altitude_m: NDArray
+    version: str
+
+    def pressure_hpa(self, latitude_deg: NDArray, longitude_deg: NDArray) -> NDArray:
+        """The US Standard Atmosphere's pressure at the nearest cell's height."""
+        west = self.longitude_deg[0] - (360 - np.ptp(self.longitude_deg)) / 2
+        cell = (
+            _nearest(self.latitude_deg, latitude_deg),
+            _nearest(self.longitude_deg, (longitude_deg - west) % 360 + west),
+        )
+        return STANDARD_HPA * (1 - self.altitude_m[cell] / 44330.8) ** 5.25588
+
+
+def _nearest(axis: NDArray, values: NDArray) -> NDArray:
+    return np.searchsorted((axis[1:] + axis[:-1]) / 2, values)
+
+
+@cache
+def load(path: PathLike | None) -> Terrain:
+    file = ReferenceFile(path, "terrain.nc")
+    altitude = file.read("altitude", ("latitude", "longitude"), "m")
+    return Terrain(file.axis("latitude"), file.axis("longitude"), altitude, file.version)

@@ -1,0 +1,166 @@
+"""Everything a user can set, with the defaults of Bak et al. (2024). docs/settings.md describes each."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from gpuprof.errors import InputError
+from gpuprof.files import PathLike
+from gpuprof.table.format import LIMITS
+from gpuprof.toml_settings import from_mapping, merge, read_toml
+from gpuprof_kernels.constants import LAYERS
+from gpuprof_kernels.layout import MAX_WINDOWS, SLOT_NAMES
+
+Ranges = tuple[tuple[float, float], ...]
+
+
+def _require(condition: bool, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+@dataclass(frozen=True)
+class Forward:
+    correction: Literal["table", "pca", "none"] = "table"
+    ring: bool = True
+    node_spacing: float = 0.25
+    fine_step_nm: float = 0.1
+
+    def __post_init__(self) -> None:
+        _require(0 <= self.node_spacing <= 2, "`forward.node_spacing` must lie within 0 and 2")
+        _require(0.02 <= self.fine_step_nm <= 0.2, "`forward.fine_step_nm` must lie within 0.02 and 0.2")
+
+
+@dataclass(frozen=True)
+class Fit:
+    windows_nm: Ranges = ((270.0, 309.0), (312.0, 330.0))
+    excluded_nm: Ranges = ((279.0, 281.0), (284.6, 285.6))  # emission fills the Mg II and Mg I lines
+    noise_floors: tuple[float, ...] = (0.004, 0.002)
+    pseudo_absorbers: Literal["off", "constant", "linear"] = "constant"
+    hold: tuple[str, ...] = ()
+    reflectivity_347: bool = True
+    max_iterations: int = 10
+    cost_tolerance: float = 0.01
+
+    def __post_init__(self) -> None:
+        edges, (low, high) = [edge for window in self.windows_nm for edge in window], LIMITS.wavelength_nm
+        _require(1 <= len(self.windows_nm) <= MAX_WINDOWS, f"`fit.windows_nm` must hold 1 to {MAX_WINDOWS} windows")
+        _require(
+            edges == sorted(edges) and low <= edges[0] and edges[-1] <= high and all(a < b for a, b in self.windows_nm),
+            f"`fit.windows_nm` must ascend without overlap within {low:g} and {high:g} nm",
+        )
+        _require(all(a < b for a, b in self.excluded_nm), "each range of `fit.excluded_nm` must ascend")
+        _require(
+            len(self.noise_floors) == 2 and all(0 <= floor < 1 for floor in self.noise_floors),
+            "`fit.noise_floors` must be two fractions, for below and above 310 nm",
+        )
+        _require(1 <= self.max_iterations <= 100, "`fit.max_iterations` must lie within 1 and 100")
+        _require(0 < self.cost_tolerance < float("inf"), "`fit.cost_tolerance` must be positive")
+        counts = {"ozone": LAYERS, "cloud_fraction": 0} | dict.fromkeys(SLOT_NAMES, len(self.windows_nm))
+        for element in self.hold:
+            name, number = split_element(element)
+            _require(
+                name in counts and (number is None or 1 <= number <= counts[name]),
+                f"`fit.hold` names no state element {element!r}; there are {', '.join(counts)}, "
+                "and a suffix such as _2 picks a window or layer",
+            )
+
+
+def split_element(element: str) -> tuple[str, int | None]:
+    """`ring_2` is ("ring", 2), and `ring` is ("ring", None)."""
+    numbered = re.fullmatch(r"(.+)_([0-9]+)", element)
+    return (numbered[1], int(numbered[2])) if numbered else (element, None)
+
+
+@dataclass(frozen=True)
+class Apriori:
+    """Stand-ins for what a scene lacks, and the one-sigma errors of the paper's Table 2."""
+
+    correlation_km: float = 6.0
+    surface_albedo: float = 0.05
+    cloud_pressure_hpa: float = 700.0
+    albedo_error: float = 0.05
+    albedo_slope_error_per_nm: float = 0.01
+    cloud_fraction_error: float = 0.05
+    shift_error_nm: float = 0.02
+    ring_error: float = 0.5
+    offset_errors: tuple[float, ...] = (0.005, 0.01)
+    slit_width_error_nm: float = 0.1
+    slit_shape_error: float = 0.1
+    common_mode_error: float = 1.0
+
+    def __post_init__(self) -> None:
+        _require(len(self.offset_errors) == 2, "`apriori.offset_errors` must be two, for below and above 310 nm")
+        for name, value in asdict(self).items():
+            values = value if isinstance(value, tuple) else (value,)
+            _require(all(0 <= v < 1e4 for v in values), f"`apriori.{name}` must lie within 0 and 10000")
+        _require(self.correlation_km > 0, "`apriori.correlation_km` must be positive")
+        _require(self.surface_albedo <= 1, "`apriori.surface_albedo` cannot exceed 1")
+
+
+@dataclass(frozen=True)
+class Level1b:
+    slit: Literal["super-gaussian", "gaussian"] = "super-gaussian"
+    coadd_scanlines: int = 1
+    earth_sun_scaling: Literal["none", "radiance", "both"] = "none"
+    screen_row_anomaly: bool = True
+
+    def __post_init__(self) -> None:
+        _require(1 <= self.coadd_scanlines <= 64, "`level1b.coadd_scanlines` must lie within 1 and 64")
+
+
+@dataclass(frozen=True)
+class Data:
+    """Files in place of the built-in reference data."""
+
+    ozone_cross_section: Path | None = None
+    solar_spectrum: Path | None = None
+    climatology: Path | None = None
+    terrain: Path | None = None
+    correction_table: Path | None = None
+
+
+@dataclass(frozen=True)
+class Output:
+    spectra: bool = False
+    compress: bool = False
+
+
+@dataclass(frozen=True)
+class Settings:
+    preset: Literal["fast", "standard", "pca"] = "standard"
+    forward: Forward = Forward()
+    fit: Fit = Fit()
+    apriori: Apriori = Apriori()
+    level1b: Level1b = Level1b()
+    data: Data = Data()
+    output: Output = Output()
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "fast": {"forward": {"node_spacing": 0.7, "fine_step_nm": 0.2}},
+    "standard": {},
+    "pca": {"forward": {"correction": "pca", "node_spacing": 0.0}},
+}
+
+Config = PathLike | Mapping[str, Any] | Settings | None
+
+
+def load(config: Config = None, **overrides: Any) -> Settings:
+    """The preset, then `config` (a TOML file or a mapping like one), then `overrides`, of which None means unset."""
+    source, folder = "settings", None
+    if isinstance(config, Settings):
+        given = asdict(config)
+    elif config is None or isinstance(config, Mapping):
+        given = dict(config or {})
+    else:
+        given, source, folder = read_toml(config), str(config), Path(config).parent
+    given = merge(given, _without_none(overrides))
+    return from_mapping(Settings, merge(PRESETS.get(str(given.get("preset")), {}), given), source, folder)
+
+
+def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
+    pruned = {key: _without_none(value) if isinstance(value, Mapping) else value for key, value in table.items()}
+    return {key: value for key, value in pruned.items() if value is not None and value != {}}
