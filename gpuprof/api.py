@@ -13,7 +13,7 @@ from gpuprof import settings as configuration
 from gpuprof.errors import InputError
 from gpuprof.files import NETCDF_LOCK, PathLike, open_netcdf
 from gpuprof.readers.scene_file import SceneSource
-from gpuprof.retrieval import retrieve_block
+from gpuprof.products import PROFILE
 from gpuprof.settings import Config
 from gpuprof.simulation import simulate_block
 
@@ -61,8 +61,8 @@ def retrieve(
     """
     settings = configuration.load(config, preset=preset, forward={"ring": ring}, output={"spectra": spectra})
     processor, companions = backends.choose(backend), readers.Companions(irradiance=irradiance, clouds=clouds)
-    model = partial(retrieve_block, settings=settings, backend=processor)
-    with NETCDF_LOCK, measured_source(scenes, companions, settings, pipeline.profile_ranges_nm(settings)) as source:
+    model = partial(PROFILE.model, settings=settings, backend=processor)
+    with NETCDF_LOCK, measured_source(scenes, companions, settings, PROFILE.ranges_nm(settings)) as source:
         return collect(
             pipeline.process(source, model, settings, processor, threads, progress, pipeline.Tally()), source.shape
         )

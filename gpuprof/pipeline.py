@@ -18,11 +18,11 @@ from gpuprof import readers
 from gpuprof.errors import InputError
 from gpuprof.files import NETCDF_LOCK, PathLike, open_netcdf
 from gpuprof.flags import FATAL, Reason
-from gpuprof.forward import measurement, packing
+from gpuprof.forward import packing
 from gpuprof.level2 import writer
 from gpuprof.readers.scene_file import SceneSource
 from gpuprof.readers.source import Block, Source
-from gpuprof.retrieval import retrieve_block
+from gpuprof.products import Product
 from gpuprof.settings import Settings
 from gpuprof.simulation import simulate_block
 from gpuprof_kernels.plan import Backend
@@ -117,12 +117,8 @@ def process(
     _log.log(logging.INFO if tally.converged else logging.WARNING, "%s: %s", source.name, tally)
 
 
-def profile_ranges_nm(settings: Settings) -> list[tuple[float, float]]:
-    """The wavelengths that a profile retrieval reads."""
-    return [*settings.fit.windows_nm, measurement.REFLECTIVITY_RANGE_NM]
-
-
 def retrieve_to_file(
+    product: Product,
     path: PathLike,
     companions: readers.Companions,
     output: PathLike,
@@ -131,10 +127,13 @@ def retrieve_to_file(
     threads: int | None = None,
     progress: bool = False,
 ) -> Tally:
-    tally, model = Tally(), partial(retrieve_block, settings=settings, backend=backend)
-    with NETCDF_LOCK, readers.open_source(path, companions, settings, profile_ranges_nm(settings)) as source:
-        with closing(process(source, model, settings, backend, threads, progress, tally)) as results:
-            writer.write(output, results, source.shape, settings.output.compress)
+    tally, model = Tally(), partial(product.model, settings=settings, backend=backend)
+    with (
+        NETCDF_LOCK,
+        readers.open_source(path, companions, settings, product.ranges_nm(settings)) as source,
+        closing(process(source, model, settings, backend, threads, progress, tally)) as results,
+    ):
+        writer.write(output, results, source.shape, settings.output.compress)
     return tally
 
 

@@ -69,7 +69,7 @@ class Page:
 
     def figure(self, figure: Figure, caption: str) -> None:
         png = io.BytesIO()
-        figure.savefig(png, format="png", dpi=_PIXELS_PER_INCH)
+        figure.savefig(png, format="png", dpi=_PIXELS_PER_INCH, bbox_inches="tight")
         source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
         image = f'<img alt="{escape(caption)}" src="{source}">'
         self._parts.append(f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>")

@@ -5,6 +5,7 @@ import argparse
 from gpuprof import backends, pipeline, readers
 from gpuprof.cli import options
 from gpuprof.files import refuse_overwriting_inputs
+from gpuprof.products import PROFILE
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,4 +20,6 @@ def run(args: argparse.Namespace) -> None:
     settings, backend = options.load_settings(args), backends.choose(args.backend)
     companions = readers.Companions(irradiance=args.irradiance, clouds=args.clouds)
     refuse_overwriting_inputs(args.output, args.input, args.config, *companions)
-    pipeline.retrieve_to_file(args.input, companions, args.output, settings, backend, args.threads, not args.quiet)
+    pipeline.retrieve_to_file(
+        PROFILE, args.input, companions, args.output, settings, backend, args.threads, not args.quiet
+    )

@@ -17,6 +17,7 @@ from gpuprof.reference.source import DATA
 from gpuprof.sphere import wrap_longitude
 
 _MARGIN_DEGREES = 4.0
+_FEW_PIXELS = 500
 _GLOBAL_DEGREES = 270.0  # data wider than this get the whole globe
 
 
@@ -106,12 +107,13 @@ def _field(product: xr.Dataset, variable: str, index: int | None) -> tuple[xr.Da
 def _draw_footprints(axes: Axes, corners: NDArray, values: NDArray, norm: Normalize) -> None:
     """A footprint over the edge of a global map is drawn on both sides."""
     west, east = axes.get_xlim()
+    outline_points = 2 if len(values) < _FEW_PIXELS else 0  # a few footprints far apart would be too small to see
     for turn in -360, 0, 360:
         turned = corners + np.array([turn, 0])
         inside = (turned[..., 0].max(1) > west) & (turned[..., 0].min(1) < east)
         if inside.any():
             footprints = PolyCollection(turned[inside], array=values[inside], norm=norm)  # type: ignore[arg-type]
-            footprints.set(linewidth=0, antialiased=False, rasterized=True)
+            footprints.set(linewidth=outline_points, edgecolor="face", antialiased=False, rasterized=True)
             axes.add_collection(footprints, autolim=False)
 
 

@@ -84,7 +84,8 @@ class OmiRadiance:
         for (number, sun), band in zip(suns.items(), self._bands):
             if len(sun.signal) != band.rows:
                 raise InputError(
-                    f"{path}: band {number} has {len(sun.signal)} rows, and {self.name} has {band.rows}; is one of them a zoom-mode file?"
+                    f"{path}: band {number} has {len(sun.signal)} rows, and {self.name} has {band.rows}; "
+                    "is one of them a zoom-mode file?"
                 )
             sampled = np.ma.masked_invalid(band.coefficients(slice(None, None, band.scanlines // 50 + 1)))
             typical = band.wavelength_nm(np.ma.median(sampled, axis=0).filled(np.nan), np.arange(band.channels))

@@ -26,7 +26,8 @@ class Band(Group):
         if name not in file.groups:
             product = "OML1BRUG" if kind == "radiance" else "OML1BIRR"
             raise InputError(
-                f"{path}: not an OMI collection 4 {kind} file ({product}): no group {name} among {', '.join(file.groups) or 'none'}"
+                f"{path}: not an OMI collection 4 {kind} file ({product}): "
+                f"no group {name} among {', '.join(file.groups) or 'none'}"
             )
         if file[name].groups and "STANDARD_MODE" not in file[name].groups:
             raise InputError(
@@ -40,8 +41,8 @@ class Band(Group):
         self.scanlines, self.rows, self.channels = shape[1:]
         if not all(0 < n <= limit for n, limit in zip(shape[1:], (MAX_SCANLINES, MAX_ROWS, MAX_CHANNELS))):
             raise InputError(
-                f"{path}: band {number} has {self.scanlines:,} scanlines, {self.rows:,} rows and {self.channels:,} channels; "
-                f"each must be at least 1, and the limits are {MAX_SCANLINES:,}, {MAX_ROWS} and {MAX_CHANNELS:,}"
+                f"{path}: band {number} has {self.scanlines:,} scanlines, {self.rows:,} rows and "
+                f"{self.channels:,} channels; the limits are 1 to {MAX_SCANLINES:,}, {MAX_ROWS} and {MAX_CHANNELS:,}"
             )
         self.variable(self.noise, shape)
         if self.quality in self:

@@ -42,7 +42,7 @@ def profile_differences(groups: xr.Dataset) -> Figure:
     figure = new_figure(min(_WIDTH_INCHES, 4.0 + 2.2 * count), 6.8)
     grid = figure.subplots(2, count, sharex="row", sharey=True, squeeze=False)
     for (top, bottom), group in zip(grid.T, _along(groups, "group")):
-        top.set_title(f"{_title(group)}\n{' and '.join(map(str, group['pairs'].values))} pairs", fontsize="medium")
+        top.set_title(f"{_title(group)}\nN = {' and '.join(map(str, group['pairs'].values))}", fontsize="medium")
         for line, style in _profile_lines(group):
             top.plot(line["profile_relative_bias"], line["pressure"], marker=".", markersize=4, **style)
             bottom.plot(line["profile_relative_std"], line["pressure"], marker=".", markersize=4, **style)
@@ -74,7 +74,7 @@ def dependence(groups: xr.Dataset, label: str) -> Figure:
             ticks = np.arange(0, len(names), -(-len(names) // 15))
             axes.set_xticks(ticks, [name.replace(" to ", "\nto ") for name in names[ticks]], fontsize="small")
             axes.set(xlabel=label, facecolor="0.85")
-            axes.set_title(f"{_prefix(groups, product)}{int(product['pairs'].sum())} pairs", fontsize="medium")
+            axes.set_title(f"{_prefix(groups, product)}N = {int(product['pairs'].sum())}", fontsize="medium")
     return figure
 
 
@@ -101,7 +101,7 @@ def column_scatter(panels: Mapping[str, xr.Dataset], statistics: xr.Dataset, nam
             axes.scatter(ozone.sel(profile=label), ozone.sel(profile="retrieved"), size, colour, lw=0, label=text)
             axes.plot(ends, intercept + slope * ends, color=colour, linewidth=0.8)
         axes.set(xlim=ends, ylim=ends, xlabel=f"Sonde {name} (DU)", ylabel="Retrieved (DU)")
-        title = f"{_title(statistics.sel(group=group))}: {int(ozone.sel(profile='sonde').count())} pairs"
+        title = f"{_title(statistics.sel(group=group))}, N = {int(ozone.sel(profile='sonde').count())}"
         axes.set_title(title, fontsize="medium", pad=32)
         style = {"fontsize": "small", "frameon": False, "markerscale": 4 / np.sqrt(size), "borderaxespad": 0}
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 0.99), **style)

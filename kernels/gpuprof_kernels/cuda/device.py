@@ -162,7 +162,7 @@ def _open_gpu() -> Gpu:
         runtime = cupy.cuda.get_local_runtime_version()
         if runtime // 1000 > driver // 1000:
             raise NoDeviceError(
-                f"the driver supports CUDA {driver // 1000} but CUDA {runtime // 1000} is installed; {_INSTALL} to match"
+                f"the driver supports CUDA {driver // 1000} but CUDA {runtime // 1000} is installed; {_INSTALL}"
             )
         gpu = Gpu(cupy, cupyx, cuda)
         import_module("gpuprof_kernels.cuda.launcher").try_a_kernel(gpu)  # an import proves nothing
