@@ -5,7 +5,7 @@ import logging
 from gpuprof.errors import GpuprofError, InputError
 from gpuprof_kernels.cpu.launcher import CpuBackend
 from gpuprof_kernels.cuda import device
-from gpuprof_kernels.plan import Backend
+from gpuprof_kernels.job import Backend
 
 BACKENDS = ("auto", "cpu", "cuda")
 _log = logging.getLogger(__name__)

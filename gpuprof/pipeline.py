@@ -20,12 +20,12 @@ from gpuprof.files import NETCDF_LOCK, PathLike, open_netcdf
 from gpuprof.flags import FATAL, Reason
 from gpuprof.forward import packing
 from gpuprof.level2 import writer
+from gpuprof.products import Product
 from gpuprof.readers.scene_file import SceneSource
 from gpuprof.readers.source import Block, Source
-from gpuprof.products import Product
 from gpuprof.settings import Settings
 from gpuprof.simulation import simulate_block
-from gpuprof_kernels.plan import Backend
+from gpuprof_kernels.job import Backend
 
 Model = Callable[[xr.Dataset], xr.Dataset]
 _log = logging.getLogger(__name__)

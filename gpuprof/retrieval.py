@@ -10,6 +10,7 @@ from gpuprof.level2 import profiles
 from gpuprof.reference import spectra
 from gpuprof.settings import Settings
 from gpuprof_kernels import layout, plan
+from gpuprof_kernels.job import Backend, Job
 
 
 def _job(
@@ -19,7 +20,7 @@ def _job(
     seen: measurement.Measurement,
     pixels: NDArray,
     settings: Settings,
-) -> plan.Job:
+) -> Job:
     tables, inputs = channels.for_kernels(used, pixels, state.slot_count(settings), settings)
     around_347 = np.linspace(*measurement.REFLECTIVITY_RANGE_NM, 100)
     ozone_347 = (
@@ -43,10 +44,10 @@ def _job(
     )
     inputs["state"], inputs["progress"] = inputs["prior"].copy(), np.zeros((pixels.size, 3))
     inputs["progress"][:, layout.COST] = -1
-    return plan.Job(tables, inputs)
+    return plan.profile_job(tables, inputs)
 
 
-def retrieve_block(scenes: xr.Dataset, settings: Settings, backend: plan.Backend) -> xr.Dataset:
+def retrieve_block(scenes: xr.Dataset, settings: Settings, backend: Backend) -> xr.Dataset:
     """Level 2 variables, on a `pixel` dimension, for standardised scenes."""
     air = atmosphere.complete(scenes, settings)
     used = channels.select(scenes, settings.fit.windows_nm, settings)

@@ -14,6 +14,7 @@ from gpuprof.table.format import LIMITS
 from gpuprof.version import VERSION
 from gpuprof_kernels import layout, plan
 from gpuprof_kernels.constants import LAYERS
+from gpuprof_kernels.job import Backend
 
 _JACOBIANS = {
     "jacobian_ozone": (slice(LAYERS), "each layer's ozone", "DU-1"),
@@ -36,9 +37,7 @@ def _band_channels(scenes: xr.Dataset, settings: Settings) -> list[channels.Chan
     ]
 
 
-def simulate_block(
-    scenes: xr.Dataset, settings: Settings, backend: plan.Backend, jacobians: bool = False
-) -> xr.Dataset:
+def simulate_block(scenes: xr.Dataset, settings: Settings, backend: Backend, jacobians: bool = False) -> xr.Dataset:
     """Standardised scenes with their spectra added, and whatever built-in data stood in."""
     air, (count, width) = atmosphere.complete(scenes, settings), scenes["wavelength"].shape
     ozone = scenes["ozone"].values if "ozone" in scenes else air.apriori_du
@@ -68,7 +67,7 @@ def simulate_block(
                 from gpuprof.forward import pca
 
                 inputs["node_correction"] = pca.node_correction(backend, tables, inputs)
-            computed = plan.simulate(backend, plan.Job(tables, inputs))[:, columns].transpose(0, 2, 1)
+            computed = plan.simulate(backend, plan.profile_job(tables, inputs))[:, columns].transpose(0, 2, 1)
             result[np.ix_(pixels, group.columns)] = np.where(group.inside[pixels, :, None], computed, np.nan)
 
     added = _filled_in(air, ozone, flags)

@@ -50,7 +50,7 @@ def two_stream_sums(samples: Samples, solar_deg: float) -> NDArray:
             "levels": np.tile(LEVELS_HPA, (pixels.size, 1)),
             "state": column.state_rows(samples["ozone_du"][pixels], 0, 1, 0)[0],
         }
-        job = plan.Job(
+        job = plan.profile_job(
             {"optics": sampling.optics(wavelength, spectra.ozone_cross_section(None).at(wavelength))}, inputs
         )
         sums[:, chosen] = plan.two_stream_sums(CpuBackend(), job).T.reshape(len(SUM_NAMES), chosen.size, views)

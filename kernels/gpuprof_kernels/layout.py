@@ -56,6 +56,7 @@ FINE_STEP_NM, CORRELATION_KM, COST_TOLERANCE, MAX_ITERATIONS = range(4)
 
 # progress: where a pixel's iteration stands.
 OUTCOME, ITERATIONS, COST = range(3)
+PROGRESS_SIZE = 3
 RUNNING, CONVERGED, CAPPED, FAILED = range(4)
 
 # layers: the retrieval layers' mean temperature, and their bottom, middle and top altitudes (km).

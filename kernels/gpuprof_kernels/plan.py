@@ -1,16 +1,13 @@
-"""Which stages run, in what order, on arrays of what shape. Both launchers follow these plans."""
+"""The forward model and the profile retrieval: which stages run, in what order, on arrays of what shape."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuprof_kernels import layout, shells
 from gpuprof_kernels.constants import LAYERS
-from gpuprof_kernels.specialise import Stage, array_parameters
+from gpuprof_kernels.job import Arrays, Backend, Job, Pass, Step
 from gpuprof_kernels.stages import (
     correction,
     diagnostics,
@@ -23,62 +20,7 @@ from gpuprof_kernels.stages import (
 )
 from gpuprof_kernels.stages.two_stream import SUMS
 
-Arrays = Mapping[str, NDArray]
-
-STAGES: tuple[Stage, ...] = (
-    geometry.trace_rays,
-    geometry.describe_layers,
-    correction.look_up,
-    estimation.invert_prior,
-    profile.spread_ozone,
-    profile.sum_paths,
-    reflectivity.fit_reflectivity,
-    transfer.solve_nodes,
-    transfer.expose_sums,
-    spectrum.refine,
-    spectrum.convolve,
-    estimation.sum_normal,
-    estimation.take_step,
-    diagnostics.characterise,
-    diagnostics.measure_fit,
-)
-PARAMETERS = {stage: array_parameters(stage) for stage in STAGES}
-KINDS = {name: kind for parameters in PARAMETERS.values() for name, kind in parameters.items()}
 _FIRST_PASS, _LATER_PASSES = 3, 2  # iterations, after which the unfinished pixels are packed together again
-
-
-class Step(NamedTuple):
-    stage: Stage
-    items: int = 1
-    iterating: bool = False  # skipped where the pixel has finished
-
-
-@dataclass(frozen=True)
-class Pass:
-    """Load a pixel's arrays, take it through `steps`, and store its results."""
-
-    steps: tuple[Step, ...]
-    loads: tuple[str, ...]
-    stores: tuple[str, ...]
-
-
-class Swath(Protocol):
-    """Pixels held by a processor."""
-
-    def run(self, program: Pass, pixels: NDArray) -> None:
-        """Run the listed pixels; neighbours in the list should have like wavelengths."""
-
-    def fetch(self, name: str) -> NDArray:
-        """An array, pixel first, on the host."""
-
-
-class Backend(Protocol):
-    name: str
-
-    def block_pixels(self, total: int, threads: int) -> int:
-        """How many of `total` pixels a job should hold."""
-
-    def load(self, job: "Job") -> AbstractContextManager[Swath]: ...
 
 
 def _columns(size: int, windows: int) -> int:
@@ -112,7 +54,7 @@ def _shapes(size: int, windows: int, nodes: int, points: int, channels: int) -> 
         "matrix": (size, size),
         "covariance": (size, size),
         "scene": (layout.SCENE_SIZE,),
-        "progress": (3,),
+        "progress": (layout.PROGRESS_SIZE,),
         "prior": (size,),
         "solution": (size,),
         "errors": (layout.FIRST_ELEMENT + size, 2),
@@ -123,31 +65,13 @@ def _shapes(size: int, windows: int, nodes: int, points: int, channels: int) -> 
     }
 
 
-class Job:
-    """Tables common to all pixels, float32 `inputs` with the pixel first, and the shapes of the rest."""
-
-    def __init__(self, tables: Arrays, inputs: Arrays) -> None:
-        self.inputs = {name: np.ascontiguousarray(array, "f4") for name, array in inputs.items()}
-        self.pixels, size = self.inputs["state"].shape
-        windows = len(tables["windows"]) if "windows" in tables else 1
-        corners = range(0, _columns(size, windows), layout.NORMAL_BLOCK)
-        blocks = [(w, i, j) for w in range(windows) for i in corners for j in corners if j <= i]
-        self.tables = {
-            name: np.ascontiguousarray(array, KINDS[name].dtype)
-            for name, array in {**tables, "normal_blocks": blocks}.items()
-        }
-        nodes, points, channels = (len(self.tables.get(name, ())) for name in ("optics", "fine", "channel_window"))
-        self.shapes = _shapes(size, windows, nodes, points, channels) | {n: a.shape[1:] for n, a in self.inputs.items()}
-
-    def work_arrays(self, program: Pass) -> list[str]:
-        """The per-pixel arrays that a pass touches. Launchers start them at zero."""
-        names = dict.fromkeys(name for step in program.steps for name in PARAMETERS[step.stage])
-        return [name for name in names if KINDS[name].per_pixel]
-
-    def program(self, steps: Iterable[Step], stores: Iterable[str]) -> Pass:
-        steps = tuple(steps)
-        used = self.work_arrays(Pass(steps, (), ()))
-        return Pass(steps, tuple(name for name in self.inputs if name in used), tuple(stores))
+def profile_job(tables: Arrays, inputs: Arrays) -> Job:
+    """A job for the plans here. Its sizes follow from the state and from whichever spectral tables it has."""
+    size, windows = inputs["state"].shape[1], len(tables["windows"]) if "windows" in tables else 1
+    corners = range(0, _columns(size, windows), layout.NORMAL_BLOCK)
+    blocks = np.array([(w, i, j) for w in range(windows) for i in corners for j in corners if j <= i])
+    nodes, points, channels = (len(tables.get(name, ())) for name in ("optics", "fine", "channel_window"))
+    return Job({**tables, "normal_blocks": blocks}, inputs, _shapes(size, windows, nodes, points, channels))
 
 
 _RAYS = Step(geometry.trace_rays, layout.SURFACES)
@@ -164,25 +88,19 @@ def _forward(job: Job) -> tuple[Step, ...]:
     return _solve_nodes(job), Step(spectrum.refine, points), Step(spectrum.convolve, channels)
 
 
-def _once(backend: Backend, job: Job, steps: Iterable[Step], result: str) -> NDArray:
-    with backend.load(job) as swath:
-        swath.run(job.program(steps, [result]), np.arange(job.pixels))
-        return swath.fetch(result)
-
-
 def two_stream_sums(backend: Backend, job: Job) -> NDArray:
     """(pixel, node, SUMS) over the ground."""
-    return _once(backend, job, [_RAYS, *_OZONE, Step(transfer.expose_sums, len(job.tables["optics"]))], "sweep_sums")
+    return job.run_once(backend, [_RAYS, *_OZONE, Step(transfer.expose_sums, len(job.tables["optics"]))], "sweep_sums")
 
 
 def monochromatic(backend: Backend, job: Job) -> NDArray:
     """(pixel, node, NODE_SIZE)."""
-    return _once(backend, job, [*_SET_UP, _solve_nodes(job)], "nodes")
+    return job.run_once(backend, [*_SET_UP, _solve_nodes(job)], "nodes")
 
 
 def simulate(backend: Backend, job: Job) -> NDArray:
     """The weighted Jacobian and residual, (pixel, column, channel)."""
-    return _once(backend, job, [*_SET_UP, *_forward(job)], "jacobian")
+    return job.run_once(backend, [*_SET_UP, *_forward(job)], "jacobian")
 
 
 RESULTS = ("solution", "errors", "kernel", "noise_correlation", "information", "fit", "layers")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuprof_kernels.cpu import DESCRIPTOR, LANES, machine_code
-from gpuprof_kernels.plan import KINDS, PARAMETERS, Job, Pass
+from gpuprof_kernels.job import KINDS, PARAMETERS, Job, Pass
 
 _CACHE_LINE = 64
 _BLOCK_PIXELS = 2048  # enough to hide the cost of Python, and few enough to keep memory small

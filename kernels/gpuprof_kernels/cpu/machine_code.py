@@ -18,7 +18,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-from gpuprof_kernels.plan import STAGES
+from gpuprof_kernels.job import STAGES
 
 TILE_LOOP = "tile_loop"
 _log = logging.getLogger("gpuprof.kernels")

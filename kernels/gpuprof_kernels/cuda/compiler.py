@@ -7,8 +7,8 @@ from typing import Any
 from numba import cuda, types
 
 from gpuprof_kernels.cuda.device import simulated
+from gpuprof_kernels.job import KINDS, PARAMETERS, STAGES
 from gpuprof_kernels.layout import OUTCOME
-from gpuprof_kernels.plan import KINDS, PARAMETERS, STAGES
 from gpuprof_kernels.primitives import Kind
 from gpuprof_kernels.specialise import Stage, specialiser
 from gpuprof_kernels.stages.estimation import RUNNING

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gpuprof_kernels.cuda import compiler
 from gpuprof_kernels.cuda.device import Device
-from gpuprof_kernels.plan import KINDS, PARAMETERS, Job, Pass
+from gpuprof_kernels.job import KINDS, PARAMETERS, Job, Pass
 
 _MEMORY_SHARE = 0.7  # of what is free; the driver needs some for the kernels' scratch arrays
 _SWATH_PIXELS = 1 << 16  # an OMI orbit is one block

@@ -1,0 +1,103 @@
+"""What a launcher is given: the stages it must know, a job's arrays, and passes over them."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuprof_kernels.layout import PROGRESS_SIZE
+from gpuprof_kernels.specialise import Stage, array_parameters
+from gpuprof_kernels.stages import (
+    correction,
+    diagnostics,
+    estimation,
+    geometry,
+    profile,
+    reflectivity,
+    spectrum,
+    transfer,
+)
+
+Arrays = Mapping[str, NDArray]
+
+STAGES: tuple[Stage, ...] = (
+    geometry.trace_rays,
+    geometry.describe_layers,
+    correction.look_up,
+    estimation.invert_prior,
+    profile.spread_ozone,
+    profile.sum_paths,
+    reflectivity.fit_reflectivity,
+    transfer.solve_nodes,
+    transfer.expose_sums,
+    spectrum.refine,
+    spectrum.convolve,
+    estimation.sum_normal,
+    estimation.take_step,
+    diagnostics.characterise,
+    diagnostics.measure_fit,
+)
+PARAMETERS = {stage: array_parameters(stage) for stage in STAGES}
+KINDS = {name: kind for parameters in PARAMETERS.values() for name, kind in parameters.items()}
+
+
+class Step(NamedTuple):
+    stage: Stage
+    items: int = 1
+    iterating: bool = False  # skipped where the pixel has finished
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Load a pixel's arrays, take it through `steps`, and store its results."""
+
+    steps: tuple[Step, ...]
+    loads: tuple[str, ...]
+    stores: tuple[str, ...]
+
+
+class Swath(Protocol):
+    """Pixels held by a processor."""
+
+    def run(self, program: Pass, pixels: NDArray) -> None:
+        """Run the listed pixels; neighbours in the list should have like wavelengths."""
+
+    def fetch(self, name: str) -> NDArray:
+        """An array, pixel first, on the host."""
+
+
+class Backend(Protocol):
+    name: str
+
+    def block_pixels(self, total: int, threads: int) -> int:
+        """How many of `total` pixels a job should hold."""
+
+    def load(self, job: "Job") -> AbstractContextManager[Swath]: ...
+
+
+class Job:
+    """Tables common to all pixels, float32 `inputs` with the pixel first, and one pixel's `shapes` of the rest."""
+
+    def __init__(self, tables: Arrays, inputs: Arrays, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.tables = {name: np.ascontiguousarray(array, KINDS[name].dtype) for name, array in tables.items()}
+        self.inputs = {name: np.ascontiguousarray(array, "f4") for name, array in inputs.items()}
+        (self.pixels,) = {len(array) for array in self.inputs.values()}
+        self.shapes = {"progress": (PROGRESS_SIZE,), **shapes} | {n: a.shape[1:] for n, a in self.inputs.items()}
+
+    def work_arrays(self, program: Pass) -> list[str]:
+        """The per-pixel arrays that a pass touches. Launchers start them at zero."""
+        names = dict.fromkeys(name for step in program.steps for name in PARAMETERS[step.stage])
+        return [name for name in names if KINDS[name].per_pixel]
+
+    def program(self, steps: Iterable[Step], stores: Iterable[str]) -> Pass:
+        steps = tuple(steps)
+        used = self.work_arrays(Pass(steps, (), ()))
+        return Pass(steps, tuple(name for name in self.inputs if name in used), tuple(stores))
+
+    def run_once(self, backend: Backend, steps: Iterable[Step], result: str) -> NDArray:
+        with backend.load(self) as swath:
+            swath.run(self.program(steps, [result]), np.arange(self.pixels))
+            return swath.fetch(result)
