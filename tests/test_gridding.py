@@ -105,4 +105,4 @@ def test_the_grid_and_the_flat_level_2_dataset_follow_cf(tmp_path):
             results, crashes = suite.run_all(file, ["cf:1.11"])["cf:1.11"]
         assert results
         assert not crashes
-        assert [result.msgs for result in results if result.weight == 3 and result.value[0] < result.value[1]] == []
+        assert [result.msgs for result in results if result.weight >= 2 and result.value[0] < result.value[1]] == []
