@@ -112,6 +112,14 @@ class Level1b:
 
 
 @dataclass(frozen=True)
+class Calibration:
+    """The folder that `gpuprof calibrate` fills, and the kinds of file in it to pass over."""
+
+    folder: Path | None = None
+    skip: tuple[Literal["irradiance", "slit", "soft", "common_mode", "row_anomaly"], ...] = ()
+
+
+@dataclass(frozen=True)
 class Data:
     """Files in place of the built-in reference data."""
 
@@ -135,6 +143,7 @@ class Settings:
     fit: Fit = Fit()
     apriori: Apriori = Apriori()
     level1b: Level1b = Level1b()
+    calibration: Calibration = Calibration()
     data: Data = Data()
     output: Output = Output()
 

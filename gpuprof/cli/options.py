@@ -1,10 +1,21 @@
 """Options that several commands share."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from gpuprof import settings
 from gpuprof.backends import BACKENDS
+from gpuprof.readers.source import Companions
+
+_COMPANIONS = {
+    "irradiance": "OML1BIRR file; Level 1b input needs it, or a monthly mean in the calibration folder",
+    "clouds": "OMCLDO2 file of the same orbit",
+    "ancillary": "OMUANC file of the same orbit: row anomaly, snow and ice",
+    "met_profiles": "OMUFPMET file of the same orbit: temperature",
+    "met_surface": "OMUFPSLV file of the same orbit: surface and tropopause pressure",
+    "albedo": "OMLER surface reflectance climatology",
+}
 
 
 def positive(text: str) -> int:
@@ -24,7 +35,17 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 def add_retrieval_options(parser: argparse.ArgumentParser) -> None:
     add_model_options(parser)
     parser.add_argument("--coadd", type=positive, metavar="N", help="co-add N Level 1b scanlines (default: 1)")
+    parser.add_argument("--calibration", metavar="DIR", help="apply the files of `gpuprof calibrate` in this folder")
     parser.add_argument("--spectra", action="store_true", help="also write the measured, fitted and Ring spectra")
+
+
+def add_companion_options(parser: argparse.ArgumentParser) -> None:
+    for name, text in _COMPANIONS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", metavar="FILE", help=text)
+
+
+def companions(args: argparse.Namespace) -> Companions:
+    return Companions(**{name: getattr(args, name) for name in _COMPANIONS})
 
 
 def load_settings(args: argparse.Namespace) -> settings.Settings:
@@ -34,5 +55,6 @@ def load_settings(args: argparse.Namespace) -> settings.Settings:
         preset=args.preset,
         forward={"ring": False if args.no_ring else None},
         level1b={"coadd_scanlines": given.get("coadd")},
+        calibration={"folder": given.get("calibration") and Path(given["calibration"]).absolute()},
         output={"spectra": given.get("spectra") or None},
     )

@@ -2,7 +2,7 @@
 
 import argparse
 
-from gpuprof import backends, pipeline, readers
+from gpuprof import backends, pipeline
 from gpuprof.cli import options
 from gpuprof.files import refuse_overwriting_inputs
 from gpuprof.products import PROFILE
@@ -11,14 +11,13 @@ from gpuprof.products import PROFILE
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a scene file, or an OMI OML1BRUG file")
     parser.add_argument("-o", "--output", required=True, metavar="OUT.nc", help="the Level 2 file to write")
-    parser.add_argument("--irradiance", metavar="FILE", help="OML1BIRR file, which Level 1b input needs")
-    parser.add_argument("--clouds", metavar="FILE", help="OMCLDO2 file of the same orbit")
+    options.add_companion_options(parser)
     options.add_retrieval_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     settings, backend = options.load_settings(args), backends.choose(args.backend)
-    companions = readers.Companions(irradiance=args.irradiance, clouds=args.clouds)
+    companions = options.companions(args)
     refuse_overwriting_inputs(args.output, args.input, args.config, *companions)
     pipeline.retrieve_to_file(
         PROFILE, args.input, companions, args.output, settings, backend, args.threads, not args.quiet

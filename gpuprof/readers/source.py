@@ -19,8 +19,12 @@ Block = Callable[[], xr.Dataset]
 class Companions(NamedTuple):
     """The files that go with a Level 1b file."""
 
-    irradiance: PathLike | None = None
-    clouds: PathLike | None = None
+    irradiance: PathLike | None = None  # OML1BIRR, or a monthly mean
+    clouds: PathLike | None = None  # OMCLDO2
+    ancillary: PathLike | None = None  # OMUANC: row anomaly, snow and ice
+    met_profiles: PathLike | None = None  # OMUFPMET: temperature
+    met_surface: PathLike | None = None  # OMUFPSLV: surface and tropopause pressure
+    albedo: PathLike | None = None  # OMLER: one climatology for every orbit
 
 
 class Source(Protocol):

@@ -1,0 +1,1 @@
+"""Deriving corrections from measurements, and applying them (docs/calibration.md)."""
