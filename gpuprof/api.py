@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -12,8 +13,8 @@ from gpuprof import backends, pipeline, readers
 from gpuprof import settings as configuration
 from gpuprof.errors import InputError
 from gpuprof.files import NETCDF_LOCK, PathLike, open_netcdf
-from gpuprof.readers.scene_file import SceneSource
 from gpuprof.products import PROFILE
+from gpuprof.readers.scene_file import SceneSource
 from gpuprof.settings import Config
 from gpuprof.simulation import simulate_block
 
@@ -23,6 +24,11 @@ def retrieve(
     *,
     irradiance: PathLike | None = None,
     clouds: PathLike | None = None,
+    ancillary: PathLike | None = None,
+    met_profiles: PathLike | None = None,
+    met_surface: PathLike | None = None,
+    albedo: PathLike | None = None,
+    calibration: PathLike | None = None,
     preset: str | None = None,
     ring: bool | None = None,
     spectra: bool | None = None,
@@ -39,6 +45,10 @@ def retrieve(
         Scenes (docs/files.md), or the path of a scene file or of an OMI OML1BRUG file.
     irradiance, clouds
         The OML1BIRR and OMCLDO2 files that go with Level 1b input.
+    ancillary, met_profiles, met_surface, albedo
+        Its OMUANC, OMUFPMET, OMUFPSLV and OMLER files (docs/ancillary.md).
+    calibration
+        A folder of files from `gpuprof calibrate` (docs/calibration.md).
     preset
         "fast", "standard" or "pca".
     ring
@@ -59,8 +69,12 @@ def retrieve(
     The Level 2 variables without their groups. A pixel that was not retrieved holds NaN, and its
     `reason_flags` say why.
     """
-    settings = configuration.load(config, preset=preset, forward={"ring": ring}, output={"spectra": spectra})
-    processor, companions = backends.choose(backend), readers.Companions(irradiance=irradiance, clouds=clouds)
+    folder = None if calibration is None else Path(calibration).expanduser().absolute()
+    settings = configuration.load(
+        config, preset=preset, forward={"ring": ring}, calibration={"folder": folder}, output={"spectra": spectra}
+    )
+    processor = backends.choose(backend)
+    companions = readers.Companions(irradiance, clouds, ancillary, met_profiles, met_surface, albedo)
     model = partial(PROFILE.model, settings=settings, backend=processor)
     with NETCDF_LOCK, measured_source(scenes, companions, settings, PROFILE.ranges_nm(settings)) as source:
         return collect(
@@ -114,7 +128,7 @@ def measured_source(
     elif any(companions):
         raise InputError("irradiance and ancillary files go with a Level 1b file, not with scenes")
     else:
-        yield SceneSource(scenes, "scenes", ["normalized_radiance"])
+        yield readers.calibrated(SceneSource(scenes, "scenes", ["normalized_radiance"]), settings)
 
 
 def collect(blocks: Iterable[xr.Dataset], shape: dict[str, int]) -> xr.Dataset:

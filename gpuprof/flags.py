@@ -26,6 +26,7 @@ class Reason(IntFlag):
     CLOUD_PRESSURE_ASSUMED = 1 << 19
     POOR_FIT = 1 << 20
     ANCILLARY_ASSUMED = 1 << 21
+    UNCALIBRATED = 1 << 22
 
 
 FATAL = (1 << 16) - 1

@@ -172,7 +172,7 @@ def standardise(scenes: xr.Dataset, source: str) -> xr.Dataset:
         given, dims = scenes.variables[name], ("pixel", *spec.dims)
         values, attrs = given.set_dims({d: scenes.sizes[d] for d in dims}).values, {}
         if name == "time":
-            values = _as_datetime(xr.Variable(dims, values, given.attrs), source)
+            values = as_datetime(xr.Variable(dims, values, given.attrs), source)
         elif values.dtype.kind not in "fiub":
             raise InputError(f"{source}: `{name}` must hold numbers, not {values.dtype}")
         elif spec.units:
@@ -185,7 +185,7 @@ def standardise(scenes: xr.Dataset, source: str) -> xr.Dataset:
     return xr.Dataset(standard, attrs=scenes.attrs)
 
 
-def _as_datetime(time: xr.Variable, source: str) -> np.ndarray:
+def as_datetime(time: xr.Variable, source: str) -> np.ndarray:
     if time.dtype.kind in "fiu":
         # An absurd time is one pixel's fault, so it becomes NaT and must not overflow the decoder.
         try:

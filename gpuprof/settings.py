@@ -117,6 +117,25 @@ class Calibration:
 
     folder: Path | None = None
     skip: tuple[Literal["irradiance", "slit", "soft", "common_mode", "row_anomaly"], ...] = ()
+    row_mask: Path | None = None  # from `gpuprof monitor`, in place of the folder's
+
+
+@dataclass(frozen=True)
+class Ancillary:
+    """The names of variables in OMUANC, OMUFPMET, OMUFPSLV and OMLER, and the albedo of full snow or ice cover."""
+
+    row_anomaly: str = "row_anomaly_flag"
+    snow_ice: tuple[str, ...] = ("snow_ice_flag",)
+    temperature: str = "T"
+    pressure: str = "PL"
+    pressure_thickness: str = "DELP"
+    surface_pressure: str = "PS"
+    tropopause_pressure: str = "TROPPB"
+    albedo: str = "MonthlyMinimumSurfaceReflectance"
+    snow_albedo: float = 0.8
+
+    def __post_init__(self) -> None:
+        _require(0 <= self.snow_albedo <= 1, "`ancillary.snow_albedo` must lie within 0 and 1")
 
 
 @dataclass(frozen=True)
@@ -126,6 +145,7 @@ class Data:
     ozone_cross_section: Path | None = None
     solar_spectrum: Path | None = None
     climatology: Path | None = None
+    tropopause_climatology: Path | None = None
     terrain: Path | None = None
     correction_table: Path | None = None
 
@@ -144,6 +164,7 @@ class Settings:
     apriori: Apriori = Apriori()
     level1b: Level1b = Level1b()
     calibration: Calibration = Calibration()
+    ancillary: Ancillary = Ancillary()
     data: Data = Data()
     output: Output = Output()
 

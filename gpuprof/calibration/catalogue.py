@@ -1,7 +1,6 @@
 """Which files of a calibration folder apply to a date. Their names alone decide, so no file is opened."""
 
 import datetime
-import os
 import re
 from functools import lru_cache
 from pathlib import Path
@@ -30,15 +29,15 @@ def choose(settings: Settings, date: Date) -> dict[str, Path]:
     The shortest period that holds the date wins; failing that, soft calibration and common modes come from the
     nearest period. The reader takes "irradiance" only when it is given no irradiance file.
     """
-    folder = settings.calibration.folder
-    if folder is None:
-        return {}
-    try:
-        changed = os.stat(folder).st_mtime_ns
-        chosen = _choose(folder, changed, np.datetime64(date, "D").item().toordinal())
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be read as a calibration folder: {error.strerror}") from error
-    return {kind: path for kind, path in chosen.items() if kind not in settings.calibration.skip}
+    folder, mask, chosen = settings.calibration.folder, settings.calibration.row_mask, {}
+    if folder is not None:
+        try:
+            chosen = _choose(folder, folder.stat().st_mtime_ns, np.array(date, "M8[D]").item().toordinal())
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be read as a calibration folder: {error.strerror}") from error
+    skipped = {*settings.calibration.skip, *(() if settings.level1b.screen_row_anomaly else ("row_anomaly",))}
+    chosen = chosen if mask is None else chosen | {"row_anomaly": mask}
+    return {kind: path for kind, path in chosen.items() if kind not in skipped}
 
 
 @lru_cache(maxsize=16384)
@@ -55,9 +54,9 @@ def _choose(folder: Path, changed: int, day: int) -> dict[str, Path]:
 def _list(folder: Path, changed: int) -> list[tuple[str, int, int, Path]]:
     """Kind, first day, last day and path. `changed` only keys the cache."""
     entries = []
-    for name in sorted(os.listdir(folder)):
-        if found := _NAME.fullmatch(name):
-            entries.append((found[1], *(_days(folder / name, found[2]) if found[2] else _ALWAYS), folder / name))
+    for path in sorted(folder.iterdir()):
+        if found := _NAME.fullmatch(path.name):
+            entries.append((found[1], *(_days(path, found[2]) if found[2] else _ALWAYS), path))
     return entries
 
 

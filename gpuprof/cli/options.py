@@ -36,6 +36,7 @@ def add_retrieval_options(parser: argparse.ArgumentParser) -> None:
     add_model_options(parser)
     parser.add_argument("--coadd", type=positive, metavar="N", help="co-add N Level 1b scanlines (default: 1)")
     parser.add_argument("--calibration", metavar="DIR", help="apply the files of `gpuprof calibrate` in this folder")
+    parser.add_argument("--row-mask", metavar="FILE", help="leave out the rows that `gpuprof monitor` masked")
     parser.add_argument("--spectra", action="store_true", help="also write the measured, fitted and Ring spectra")
 
 
@@ -48,6 +49,11 @@ def companions(args: argparse.Namespace) -> Companions:
     return Companions(**{name: getattr(args, name) for name in _COMPANIONS})
 
 
+def _absolute(path: str | None) -> Path | None:
+    """Lest it be taken to start at the folder of the settings file."""
+    return None if path is None else Path(path).expanduser().absolute()
+
+
 def load_settings(args: argparse.Namespace) -> settings.Settings:
     given: dict[str, Any] = vars(args)
     return settings.load(
@@ -55,6 +61,6 @@ def load_settings(args: argparse.Namespace) -> settings.Settings:
         preset=args.preset,
         forward={"ring": False if args.no_ring else None},
         level1b={"coadd_scanlines": given.get("coadd")},
-        calibration={"folder": given.get("calibration") and Path(given["calibration"]).absolute()},
+        calibration={"folder": _absolute(given.get("calibration")), "row_mask": _absolute(given.get("row_mask"))},
         output={"spectra": given.get("spectra") or None},
     )

@@ -14,7 +14,7 @@ from gpuprof.reference import spectra
 from gpuprof_kernels.layout import SLIT_CUTOFF
 
 _STEP_NM = 0.05
-_LOWEST, _HIGHEST = np.array([0.08, 1.2, -0.5]), np.array([1.5, 8.0, 0.5])  # width, shape, shift
+LOWEST, HIGHEST = np.array([0.08, 1.2, -0.5]), np.array([1.5, 8.0, 0.5])  # width, shape, shift
 _LARGEST_STEP = np.array([0.1, 0.5, 0.05])
 _NM_PER_DEGREE = 6.0  # of the polynomial that takes up the instrument's smooth response
 _MIN_CHANNELS = 12
@@ -118,7 +118,7 @@ def fit_many(
         rms = np.sqrt(np.sum((residual - jacobian @ step) ** 2, axis=(1, 2)) / good[going].sum(axis=1))
         size = np.max(np.abs(step[..., 0]) / _LARGEST_STEP[free], axis=1)
         moved = guess[np.ix_(going, free)] + step[..., 0] / np.maximum(size, 1)[:, None]
-        guess[np.ix_(going, free)] = np.clip(moved, _LOWEST[free], _HIGHEST[free])
+        guess[np.ix_(going, free)] = np.clip(moved, LOWEST[free], HIGHEST[free])
         done = size < 0.01
         fits[rows[going[done]]] = np.column_stack([guess[going], rms])[done]
         going = going[~done]
@@ -137,8 +137,8 @@ def fit_slit(wavelength_nm: ArrayLike, irradiance: ArrayLike, shape: float | Non
         raise InputError(
             f"fit_slit needs two 1-D arrays of one length, not shapes {wavelength.shape} and {values.shape}"
         )
-    if shape is not None and not _LOWEST[1] <= shape <= _HIGHEST[1]:
-        raise InputError(f"fit_slit: `shape` must lie within {_LOWEST[1]} and {_HIGHEST[1]}, not {shape}")
+    if shape is not None and not LOWEST[1] <= shape <= HIGHEST[1]:
+        raise InputError(f"fit_slit: `shape` must lie within {LOWEST[1]} and {HIGHEST[1]}, not {shape}")
     fitted = fit_many(wavelength[None], values[None], shape)[0]
     if np.isnan(fitted).any():
         raise InputError(

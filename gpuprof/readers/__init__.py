@@ -1,9 +1,13 @@
 """Readers: each turns one instrument's files into blocks of scenes."""
 
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
+from gpuprof.calibration import catalogue, corrections
 from gpuprof.errors import InputError
 from gpuprof.files import PathLike, open_netcdf
 from gpuprof.readers.omi import OmiRadiance
@@ -11,7 +15,8 @@ from gpuprof.readers.scene_file import SceneSource
 from gpuprof.readers.source import Companions, Source
 from gpuprof.settings import Settings
 
-__all__ = ["Companions", "Source", "open_source"]
+__all__ = ["Companions", "Source", "calibrated", "open_source"]
+_log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -22,13 +27,39 @@ def open_source(
     with open_netcdf(path) as file:
         groups = set(file.groups)
         if any(name.endswith("_RADIANCE") for name in groups):
-            yield OmiRadiance(Path(path), file, companions, settings, ranges_nm)
+            orbit = OmiRadiance(Path(path), file, companions, settings, ranges_nm)
+            yield _corrected(orbit, orbit.calibration, settings)
         elif (groups and "pixel" not in file.dimensions) or "product" in groups:
             raise InputError(f"{path}: {_describe(groups)}, not a scene file or OMI collection 4 radiances (OML1BRUG)")
         elif any(companions) or settings.level1b.coadd_scanlines > 1:
             raise InputError(f"{path}: a scene file takes no irradiance, ancillary files or co-adding")
         else:
-            yield SceneSource.from_file(path, file, ["normalized_radiance"])
+            yield calibrated(SceneSource.from_file(path, file, ["normalized_radiance"]), settings)
+
+
+def calibrated(source: Source, settings: Settings) -> Source:
+    """Spectra that are normalised already, with the corrections of their date applied."""
+    if settings.calibration.folder is None and settings.calibration.row_mask is None:
+        return source
+    days = source.days()
+    if days.size > 1 and days[-1] - days[0] == np.timedelta64(1, "D"):  # an orbit that crosses midnight
+        days = days[:1]
+    choices = [
+        {kind: path for kind, path in catalogue.choose(settings, day).items() if kind not in ("irradiance", "slit")}
+        for day in days
+    ]
+    for day, choice in zip(days, choices):
+        if choice != choices[0]:
+            raise InputError(f"{source.name}: {days[0]} and {day} take different calibration files; split the scenes")
+    return _corrected(source, choices[0], settings) if choices else source
+
+
+def _corrected(source: Source, files: Mapping[str, Path], settings: Settings) -> Source:
+    if files:
+        return corrections.Corrected(source, files)
+    if settings.calibration.folder is not None and not settings.calibration.skip:
+        _log.warning("%s: no file in %s applies to it", source.name, settings.calibration.folder)
+    return source
 
 
 def _describe(groups: set[str]) -> str:

@@ -12,12 +12,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof import scenes as scene_format
+from gpuprof.calibration import catalogue
 from gpuprof.errors import InputError
 from gpuprof.flags import Reason
 from gpuprof.physics import sun as solar_geometry
-from gpuprof.readers import coadding, omcldo2, omi_band, omi_irradiance
+from gpuprof.readers import coadding, omcldo2, omi_ancillary, omi_band, omi_irradiance
 from gpuprof.readers.omi_band import Band
 from gpuprof.readers.source import Block, Companions, orbit_number
+from gpuprof.readers.swath import Swath
 from gpuprof.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -52,11 +54,18 @@ class OmiRadiance:
                 f"{path}: UV1 is {uv1.scanlines} x {uv1.rows} pixels and UV2 {uv2.scanlines} x {uv2.rows}; "
                 "a global-mode orbit has two UV2 rows to each UV1 row, and zoom-mode orbits are not supported"
             )
-        if companions.irradiance is None:
-            raise InputError(f"{path}: Level 1b radiances need an irradiance file (--irradiance)")
         self.shape = {"scanline": -(-uv1.scanlines // settings.level1b.coadd_scanlines), "ground_pixel": uv1.rows}
-        self._start, orbit = _reference_time(path, getattr(file, "time_reference", None)), orbit_number(path, file)
-        self._normalisers = self._prepare_irradiance(Path(companions.irradiance), ranges_nm)
+        self._start, orbit = omi_band.reference_time(path, file), orbit_number(path, file)
+        self.calibration = catalogue.choose(settings, self._start)  # the files that apply
+        if companions.irradiance is not None:
+            self.calibration.pop("irradiance", None)
+        if (irradiance := companions.irradiance or self.calibration.get("irradiance")) is None:
+            raise InputError(
+                f"{path}: Level 1b radiances need an irradiance file (--irradiance), "
+                f"or {catalogue.file_name('irradiance', self._start.astype('M8[M]'))} in the calibration folder"
+            )
+        companions = companions._replace(irradiance=irradiance)
+        self._normalisers = self._prepare_irradiance(Path(irradiance), ranges_nm)
         self._saturated = [band.mask(band.quality, ["saturat"], 16) for band in self._bands]
 
         scaling = _SCALINGS[settings.level1b.earth_sun_scaling]
@@ -66,10 +75,18 @@ class OmiRadiance:
         self.attrs |= {} if orbit is None else {"orbit": orbit}
         self.attrs |= {"input_source": str(file.source)} if "source" in file.ncattrs() else {}
         self._ancillary: dict[str, NDArray] = {}  # scene variables, (scanline, row, ...)
-        if companions.clouds is not None:
+        if any(others := companions._replace(irradiance=None)):
             place = (self._geodata(uv2, name, slice(None)) for name in ("latitude", "longitude"))
-            swath = omcldo2.Swath(path, orbit, self._time(slice(None)), *place)
-            self._ancillary |= omcldo2.read(companions.clouds, swath, settings)
+            swath = Swath(path, orbit, self._time(slice(None)), *place)
+            if others.clouds is not None:
+                self._ancillary |= omcldo2.read(others.clouds, swath, settings)
+            if any(others._replace(clouds=None)):
+                self._ancillary |= omi_ancillary.read(others, swath, settings)
+
+    def days(self) -> NDArray:
+        """The dates on which it measured."""
+        days = np.unique(self._time(slice(None)).astype("M8[D]"))
+        return days[~np.isnat(days)]
 
     def _prepare_irradiance(
         self, path: Path, ranges_nm: Sequence[tuple[float, float]]
@@ -79,7 +96,7 @@ class OmiRadiance:
         if scaling != "none":
             scale *= solar_geometry.distance_au(self._start) ** 2
         if scaling == "both":
-            scale /= solar_geometry.distance_au(_reference_time(path, sun_time)) ** 2
+            scale /= solar_geometry.distance_au(omi_band.parse_time(path, sun_time)) ** 2
         normalisers = []
         for (number, sun), band in zip(suns.items(), self._bands):
             if len(sun.signal) != band.rows:
@@ -91,7 +108,10 @@ class OmiRadiance:
             typical = band.wavelength_nm(np.ma.median(sampled, axis=0).filled(np.nan), np.arange(band.channels))
             if not np.isfinite(typical).any():
                 raise InputError(f"{self.name}: band {number} has no wavelengths")
-            slits = omi_irradiance.fit_slits(number, sun, self._settings)
+            if "slit" in self.calibration:
+                slits = omi_irradiance.read_slits(self.calibration["slit"], number, band.rows)
+            else:
+                slits = omi_irradiance.fit_slits(number, sun, self._settings)[:, :3]
             if np.isnan(slits).all():
                 raise InputError(f"{path}: no slit function fits band {number}; is this a solar spectrum?")
             normalisers.append(
@@ -160,9 +180,8 @@ class OmiRadiance:
     def _decode_band(self, index: int, stored: _Stored) -> dict[str, NDArray]:
         """Arrays (scanline, UV1 row, ...)."""
         band, normaliser = self._bands[index], self._normalisers[index]
-        signal, noise, quality = (
-            None if values is None else values.take(normaliser.channels, axis=2) for values in stored.spectra
-        )
+        signal, noise = (values.take(normaliser.channels, axis=2) for values in stored.spectra[:2])
+        quality = None if stored.spectra[2] is None else stored.spectra[2].take(normaliser.channels, axis=2)
         wavelength = band.wavelength_nm(stored.coefficients, normaliser.channels)
         ratio, variance = normaliser.divide(wavelength, *omi_band.decode(signal, noise, quality))
         flags, slits = stored.flags, normaliser.slits
@@ -192,19 +211,11 @@ class OmiRadiance:
 
     def _decode(self, stored: Sequence[_Stored], others: dict[str, NDArray]) -> xr.Dataset:
         uv1, uv2 = (self._decode_band(index, band) for index, band in enumerate(stored))
-        values = others | {"reason_flags": uv1.pop("reason_flags") | uv2.pop("reason_flags")}
+        values = others | {
+            "reason_flags": uv1.pop("reason_flags") | uv2.pop("reason_flags") | others.get("reason_flags", 0)
+        }
         values |= {name: np.concatenate([uv1[name], uv2[name]], axis=2) for name in uv1}
         values = coadding.along_track(values, self._settings.level1b.coadd_scanlines)
         values["row"] = np.indices(values["latitude"].shape)[1]
         band = np.repeat([0, 1], [normaliser.channels.size for normaliser in self._normalisers])
         return scene_format.from_swath(values, band)
-
-
-def _reference_time(path: Path, text: object) -> np.datetime64:
-    try:
-        time = np.datetime64(str(text).strip().removesuffix("Z"), "ms")
-    except ValueError:
-        time = np.datetime64("NaT", "ms")
-    if np.isnat(time):
-        raise InputError(f"{path}: the attribute `time_reference` must be an ISO date, not {text!r}")
-    return time

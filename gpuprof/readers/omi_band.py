@@ -1,6 +1,7 @@
 """One band of an OMI collection 4 Level 1b file: what radiance and irradiance files have in common."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import netCDF4
@@ -88,3 +89,14 @@ def decode(signal: NDArray, noise_db: NDArray, quality: NDArray | None) -> tuple
     else:
         variance = 10 ** (np.where((noise_db >= 0) & (noise_db < 128), noise_db, np.nan).astype("f4") / -5)
     return np.where(good, signal, np.nan).astype("f4", copy=False), variance
+
+
+def parse_time(path: PathLike, text: object) -> np.datetime64:
+    with suppress(ValueError):
+        if not np.isnat(time := np.datetime64(str(text).strip().removesuffix("Z"), "ms")):
+            return time
+    raise InputError(f"{path}: the attribute `time_reference` must be an ISO date, not {text!r}")
+
+
+def reference_time(path: PathLike, file: netCDF4.Dataset) -> np.datetime64:
+    return parse_time(path, getattr(file, "time_reference", None))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuprof.calibration import store
 from gpuprof.errors import InputError
 from gpuprof.files import PathLike, open_netcdf
 from gpuprof.forward.atmosphere import within
@@ -30,6 +31,8 @@ def read(path: PathLike) -> tuple[dict[int, Irradiance], str]:
     """The bands, and the file's reference time."""
     bands = {}
     with open_netcdf(path) as file:
+        if "calibration" in file.ncattrs():
+            store.check_version(path, file)
         for number in omi_band.BANDS:
             band = omi_band.Band(path, file, number, "irradiance")
             signal, variance = omi_band.decode(*band.read_spectra((0, 0)))
@@ -41,17 +44,31 @@ def read(path: PathLike) -> tuple[dict[int, Irradiance], str]:
 
 
 def fit_slits(number: int, sun: Irradiance, settings: Settings) -> NDArray:
-    """Width, shape and shift (row, 3), fitted over the retrieval's windows in this band."""
+    """Width, shape, shift and rms residual (row, 4), fitted over the retrieval's windows in this band."""
     low, high = np.nanmin(sun.wavelength_nm), np.nanmax(sun.wavelength_nm)
     windows = [w for w in settings.fit.windows_nm if low <= np.mean(w) <= high] or [_SLIT_WINDOWS_NM[number]]
-    used = _in_ranges(sun.wavelength_nm, windows) & ~_in_ranges(sun.wavelength_nm, settings.fit.excluded_nm)
+    used = in_ranges(sun.wavelength_nm, windows) & ~in_ranges(sun.wavelength_nm, settings.fit.excluded_nm)
     columns = used.any(axis=0)
     shape = 2.0 if settings.level1b.slit == "gaussian" else None
     signal = np.where(used, sun.signal, np.nan)[:, columns].astype(float)
-    return slit.fit_many(sun.wavelength_nm[:, columns], signal, shape, settings.data.solar_spectrum)[:, :3]
+    return slit.fit_many(sun.wavelength_nm[:, columns], signal, shape, settings.data.solar_spectrum)
 
 
-def _in_ranges(wavelength_nm: NDArray, ranges_nm: Sequence[tuple[float, float]]) -> NDArray:
+def read_slits(path: PathLike, number: int, rows: int) -> NDArray:
+    """Width, shape and shift (row, 3) from a file of `gpuprof calibrate slit`."""
+    with store.reading(path, "slit") as file:
+        names = [f"{name}_uv{number}" for name in ("width", "shape", "shift")]
+        for name in names:
+            file.variable(name, (rows,))
+        slits = np.column_stack([file.floats(name) for name in names])
+    if np.isnan(slits).all() or np.any((slits < slit.LOWEST) | (slits > slit.HIGHEST)):
+        raise InputError(
+            f"{path}: width, shape and shift of band {number} must lie within {slit.LOWEST} and {slit.HIGHEST}"
+        )
+    return slits
+
+
+def in_ranges(wavelength_nm: NDArray, ranges_nm: Sequence[tuple[float, float]]) -> NDArray:
     return np.any([np.zeros(wavelength_nm.shape, bool), *(within(wavelength_nm, *ends) for ends in ranges_nm)], axis=0)
 
 
@@ -82,7 +99,7 @@ class Normaliser:
     ) -> "Normaliser":
         """`typical_nm` (row, channel) is the radiances' usual grid; `scale` multiplies every ratio."""
         channels = np.flatnonzero(
-            _in_ranges(typical_nm, [(low - 0.2, high + 0.2) for low, high in ranges_nm]).any(axis=0)
+            in_ranges(typical_nm, [(low - 0.2, high + 0.2) for low, high in ranges_nm]).any(axis=0)
         )
         channels = channels[np.argsort(np.nanmean(typical_nm[:, channels], axis=0))]
         nearest = np.zeros((len(slits), channels.size), int)

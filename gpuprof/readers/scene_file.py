@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import netCDF4
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from gpuprof import scenes as scene_format
 from gpuprof.errors import InputError
@@ -39,6 +41,11 @@ class SceneSource:
         except (ValueError, RuntimeError) as error:
             raise InputError(f"{path}: cannot be decoded: {error}") from error
         return cls(scenes, str(path), needs)
+
+    def days(self) -> NDArray:
+        """The dates on which it measured."""
+        days = np.unique(scene_format.as_datetime(self._scenes.variables["time"], self.name).astype("M8[D]"))
+        return days[~np.isnat(days)]
 
     def blocks(self, pixels: int) -> Iterator[Block]:
         pixels = min(pixels, _MAX_SAMPLES // self._scenes.sizes["channel"])

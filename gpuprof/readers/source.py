@@ -32,6 +32,9 @@ class Source(Protocol):
     shape: dict[str, int]  # the product's leading dimensions
     attrs: dict[str, Any]  # for the product
 
+    def days(self) -> NDArray:
+        """The dates on which it measured, in order."""
+
     def blocks(self, pixels: int) -> Iterator[Block]:
         """Read about `pixels` at a time, in order. Calling a block makes standardised scenes, and touches no file."""
 
@@ -39,7 +42,7 @@ class Source(Protocol):
 class Group:
     """A netCDF group whose errors name the file."""
 
-    def __init__(self, path: PathLike, parent: netCDF4.Group, name: str = "") -> None:
+    def __init__(self, path: PathLike, parent: netCDF4.Dataset, name: str = "") -> None:
         self.path, self.group = path, parent
         for part in filter(None, name.split("/")):
             if part not in self.group.groups:
@@ -65,6 +68,43 @@ class Group:
         if shape and (found.ndim != len(shape) or any(want not in (None, n) for want, n in zip(shape, found.shape))):
             raise InputError(f"{self.path}: `{holder.path}/{leaf}` has shape {found.shape}, where {shape} is expected")
         return found
+
+    def _names(self) -> list[str]:
+        """The paths of all variables, in subgroups too."""
+        below = (f"{name}/{n}" for name in self.group.groups for n in Group(self.path, self.group, name)._names())
+        return [*self.group.variables, *below]
+
+    def find(self, name: str) -> str | None:
+        """The path of a variable in any subgroup. Failing an exact match, case and underscores do not count."""
+        for spell in str, lambda text: text.lower().replace("_", ""):
+            for found in self._names():
+                if f"/{spell(found)}".endswith(f"/{spell(name.lstrip('/'))}"):
+                    return found
+        return None
+
+    def require(self, name: str, setting: str | None = None) -> str:
+        """As `find`. `setting` is the one that gave the name."""
+        if found := self.find(name):
+            return found
+        advice = f"; set `{setting}` to the right one" if setting else ""
+        raise InputError(f"{self.path}: no variable `{name}`; it has {', '.join(self._names()) or 'none'}{advice}")
+
+    def units(self, name: str) -> str:
+        attrs = self.variable(name).__dict__
+        return str(attrs.get("units", attrs.get("Units", ""))).strip()
+
+    def is_packed(self, name: str) -> bool:
+        attrs = self.variable(name).__dict__
+        return any(np.ravel(attrs.get(key, 1))[0] != 1 for key in ("scale_factor", "ScaleFactor"))
+
+    def physical(self, name: str, index: Any = ...) -> NDArray:
+        """As `floats`, also heeding HDF-EOS's attributes for missing values and scaling."""
+        attrs, values = self.variable(name).__dict__, self.floats(name, index)
+        values[np.isin(values, attrs.get("MissingValue", [])) | (np.abs(values) > 1e20)] = np.nan
+        if "scale_factor" not in attrs:  # else netCDF has scaled it
+            values *= np.ravel(attrs.get("ScaleFactor", 1))[0]
+            values += np.ravel(attrs.get("Offset", 0))[0]
+        return values
 
     def raw(self, name: str, index: Any = ...) -> NDArray:
         """With fill values left in, which is quicker."""
