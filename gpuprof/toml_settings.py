@@ -48,7 +48,7 @@ def to_toml(settings: Any) -> str:
 
     def assignments(table: Mapping[str, Any]) -> list[str]:
         plain = {key: value for key, value in table.items() if value is not None and not isinstance(value, dict)}
-        return [f"{key} = {json.dumps(value, default=str, ensure_ascii=False)}" for key, value in plain.items()]
+        return [f"{key} = {_spell(value)}" for key, value in plain.items()]
 
     top = dataclasses.asdict(settings)
     lines = assignments(top)
@@ -56,6 +56,12 @@ def to_toml(settings: Any) -> str:
         if isinstance(table, dict):
             lines += ["", f"[{name}]", *assignments(table)]
     return "\n".join(lines).lstrip() + "\n"
+
+
+def _spell(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_spell, value))}]"
+    return repr(value) if isinstance(value, float) else json.dumps(value, default=str, ensure_ascii=False)
 
 
 def _convert(kind: Any, value: Any, key: str, folder: Path) -> Any:

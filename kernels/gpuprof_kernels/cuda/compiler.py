@@ -25,19 +25,21 @@ def _array(kind: Kind) -> Any:
 def _specialiser() -> Any:
     if simulated():  # which runs the primitives as they are written
         return lambda stage: stage
-    primitives = {"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "scratch": cuda.local.array}
+    scratch = cuda.jit(device=True, inline="always")(lambda shape, dtype: cuda.local.array(shape, dtype))
+    primitives = {"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "scratch": scratch}
     return specialiser(primitives, cuda.jit(device=True, forceinline=True))
 
 
 def _stage_kernel(stage: Stage) -> Any:
     body = _specialiser()(stage)
 
-    def kernel(count: int, items: int, iterating: bool, progress: Any, arrays: Any) -> None:
+    def kernel(count: int, items: int, iterating: bool, arrays: Any) -> None:
+        """`arrays` are `progress` and then the stage's own."""
         p, first = cuda.grid(2)
-        if p < count and not (iterating and progress[OUTCOME, p] != RUNNING):
+        if p < count and not (iterating and arrays[0][OUTCOME, p] != RUNNING):
             item = first
             while item < items:
-                body(item, p, *arrays)
+                body(item, p, *arrays[1:])
                 item += cuda.gridDim.y
 
     kernel.__name__ = kernel.__qualname__ = stage.__name__
@@ -63,14 +65,9 @@ def scatter(count: int, items: int, pixels: Any, first: int, arrays: Any) -> Non
 def source(name: str) -> tuple[Any, tuple[Any, ...]]:
     """A kernel's Python function and its argument types."""
     if name in _STAGES:
-        arrays = types.Tuple([_array(kind) for kind in PARAMETERS[_STAGES[name]].values()])
-        return _stage_kernel(_STAGES[name]), (
-            types.int64,
-            types.int64,
-            types.boolean,
-            _array(KINDS["progress"]),
-            arrays,
-        )
+        kinds = KINDS["progress"], *PARAMETERS[_STAGES[name]].values()
+        arrays = types.Tuple([_array(kind) for kind in kinds])
+        return _stage_kernel(_STAGES[name]), (types.int64, types.int64, types.boolean, arrays)
     pair = types.UniTuple(types.float32[:, ::1], 2)
     return {"gather": gather, "scatter": scatter}[name], (types.int64, types.int64, types.int32[::1], types.int64, pair)
 

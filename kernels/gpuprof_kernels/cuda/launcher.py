@@ -88,8 +88,8 @@ class CudaSwath:
         arguments = self._tables | {name: device.argument(array) for name, array in self._work.items()}
         self._copy("gather", program.loads, listed, first, count)
         for stage, items, iterating in program.steps:
-            arrays = tuple(arguments[name] for name in PARAMETERS[stage])
-            _launch(device, stage.__name__, count, items, iterating, arguments["progress"], arrays)
+            arrays = tuple(arguments[name] for name in ("progress", *PARAMETERS[stage]))
+            _launch(device, stage.__name__, count, items, iterating, arrays)
 
     def _copy(self, kernel: str, names: tuple[str, ...], listed: Any, first: int, count: int) -> None:
         for name in names:

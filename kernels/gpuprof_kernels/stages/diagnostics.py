@@ -36,6 +36,8 @@ from gpuprof_kernels.primitives import (
 )
 from gpuprof_kernels.stages.estimation import element, factorise, invert, slot_count
 
+_INFINITY = f32("inf")  # a layer that is held fixed has no column in the kernel
+
 
 def _add_to_columns(variances: Scratch, kind: int, covariance: Real, i: int, j: int, stratosphere_layers: Real) -> None:
     """Count the covariance of layers j <= i towards the columns that hold both."""
@@ -103,7 +105,7 @@ def characterise(
         if i < LAYERS:
             freedom, pair = freedom + row[i], pair + i
             for j in range(LAYERS):
-                kernel[i, j, p] = where(prior_error[j, p] > ZERO, narrow(row[j]) * error / prior_error[j, p], ZERO)
+                kernel[i, j, p] = narrow(row[j]) * error / where(prior_error[j, p] > ZERO, prior_error[j, p], _INFINITY)
     for column in range(FIRST_ELEMENT):
         for kind in range(2):
             errors[column, kind, p] = sqrt(maximum(narrow(variances[column, kind]), ZERO))
@@ -132,8 +134,8 @@ def measure_fit(
             residual[channel, p] -= step * jacobian[column, channel, p]
     count, relative, weighted = ZERO, ZERO, ZERO
     for channel in channels:
-        used = weight[channel, p] > ZERO
-        residual[channel, p] = where(used, residual[channel, p] / weight[channel, p], ZERO)
+        used = weight[channel, p] > ZERO  # the others' residuals are zero
+        residual[channel, p] = residual[channel, p] / maximum(weight[channel, p], TINY)
         miss = where(used, ONE - exp(-residual[channel, p]), ZERO)
         count += where(used, ONE, ZERO)
         relative += miss * miss

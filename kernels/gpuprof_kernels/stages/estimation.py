@@ -25,6 +25,7 @@ from gpuprof_kernels.layout import (
 )
 from gpuprof_kernels.primitives import (
     ONE,
+    TINY,
     ZERO,
     Field1,
     Field2,
@@ -144,12 +145,11 @@ def take_step(
     for window in range(normal.shape[0]):
         misfit += normal[window, last, last, p]
     early = iteration < minimum(_DAMPED_ITERATIONS + ONE, controls[MAX_ITERATIONS])
-    trust = where(early, minimum(_TRUSTED_MISFIT / misfit, wide(ONE)), wide(ONE))
+    trust = where(early, minimum(_TRUSTED_MISFIT / (misfit + TINY), wide(ONE)), wide(ONE))
 
     departure, step = scratch(MAX_STATE, f64), scratch(MAX_STATE, f64)
     for i in range(size):
-        error = prior_error[i, p]
-        departure[i] = where(error > ZERO, (wide(state[i, p]) - prior[i, p]) / error, wide(ZERO))
+        departure[i] = (wide(state[i, p]) - prior[i, p]) / maximum(prior_error[i, p], TINY)
     cost = trust * misfit
     for i in range(size):
         pull = departure[i]
@@ -203,4 +203,4 @@ def take_step(
             target = _clip(target, -0.1, 1.3)
         elif (i - FIRST_SLOT) % slots == ALBEDO_SLOPE:
             target = _clip(target, -0.02, 0.02)
-        state[i, p] = where(going, target, state[i, p])
+        state[i, p] = where(going & (prior_error[i, p] > ZERO), target, state[i, p])
