@@ -1,6 +1,6 @@
 import sys
 
-from gpuprof.cli import main
+from gpuprof.cli import console
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(console())

@@ -37,6 +37,7 @@ class Forward:
 class Fit:
     windows_nm: Ranges = ((270.0, 309.0), (312.0, 330.0))
     excluded_nm: Ranges = ((279.0, 281.0), (284.6, 285.6))  # emission fills the Mg II and Mg I lines
+    channel_step: int = 1
     noise_floors: tuple[float, ...] = (0.004, 0.002)
     pseudo_absorbers: Literal["off", "constant", "linear"] = "constant"
     hold: tuple[str, ...] = ()
@@ -56,6 +57,7 @@ class Fit:
             len(self.noise_floors) == 2 and all(0 <= floor < 1 for floor in self.noise_floors),
             "`fit.noise_floors` must be two fractions, for below and above 310 nm",
         )
+        _require(1 <= self.channel_step <= 10, "`fit.channel_step` must lie within 1 and 10")
         _require(1 <= self.max_iterations <= 100, "`fit.max_iterations` must lie within 1 and 100")
         _require(0 < self.cost_tolerance < float("inf"), "`fit.cost_tolerance` must be positive")
         counts = {"ozone": LAYERS, "cloud_fraction": 0} | dict.fromkeys(SLOT_NAMES, len(self.windows_nm))
@@ -170,7 +172,7 @@ class Settings:
 
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {"forward": {"node_spacing": 0.7, "fine_step_nm": 0.2}},
+    "fast": {"forward": {"node_spacing": 0.6, "fine_step_nm": 0.2}, "fit": {"channel_step": 3, "cost_tolerance": 0.2}},
     "standard": {},
     "pca": {"forward": {"correction": "pca", "node_spacing": 0.0}},
 }

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from gpuprof import scenes as scene_format
 from gpuprof.errors import InputError
 from gpuprof.flags import FATAL, Reason, flag_attrs
-from gpuprof.forward import atmosphere, channels, packing, state
+from gpuprof.forward import atmosphere, channels, packing, pca, sampling, state
 from gpuprof.forward.atmosphere import within
 from gpuprof.settings import Settings
 from gpuprof.table.format import LIMITS
@@ -64,9 +64,9 @@ def simulate_block(scenes: xr.Dataset, settings: Settings, backend: Backend, jac
                 np.ones_like(inputs["wavelength"]),
             )
             if settings.forward.correction == "pca":
-                from gpuprof.forward import pca
-
-                inputs["node_correction"] = pca.node_correction(backend, tables, inputs)
+                inputs["node_correction"] = pca.node_correction(
+                    backend, sampling.for_settings(settings), tables, inputs
+                )
             computed = plan.simulate(backend, plan.profile_job(tables, inputs))[:, columns].transpose(0, 2, 1)
             result[np.ix_(pixels, group.columns)] = np.where(group.inside[pixels, :, None], computed, np.nan)
 

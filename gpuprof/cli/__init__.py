@@ -5,6 +5,8 @@ code. Only the one asked for is imported, so no command pays for another's libra
 """
 
 import argparse
+import ctypes
+import gc
 import logging
 import os
 import sys
@@ -23,10 +25,11 @@ COMMANDS = {
     "plot": "draw a map, a curtain, a profile, averaging kernels or spectral residuals",
     "build-table": "rebuild the radiative-transfer correction table with SASKTRAN2",
 }
+_WITHOUT_DASK = ("retrieve", "simulate", "total-ozone")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # glibc's
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on the cores that ours need
     argv = sys.argv[1:] if argv is None else list(argv)
     parser = argparse.ArgumentParser(prog="gpuprof", description="Ozone from satellite ultraviolet spectra.")
     parser.add_argument("--version", action="version", version=f"gpuprof {VERSION}")
@@ -50,3 +53,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("gpuprof: interrupted", file=sys.stderr)
         return 130
+
+
+def console() -> int:
+    """`main` in a process of its own, which can be set up for speed. These save a fifth of an orbit's time."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, on the cores that ours need
+    gc.set_threshold(100_000)  # importing makes many objects and no garbage
+    if sys.argv[1:2] and sys.argv[1] in _WITHOUT_DASK:
+        sys.modules["dask"] = None  # type: ignore[assignment]  # or xarray would import it, and SciPy with it
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        # Keep freed blocks for the next arrays, rather than fault fresh pages in for each.
+        libc.mallopt(_M_MMAP_THRESHOLD, 1 << 25)
+        libc.mallopt(_M_TRIM_THRESHOLD, 1 << 28)
+    return main()

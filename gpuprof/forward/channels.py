@@ -51,15 +51,16 @@ def select(
     settings: Settings,
     bands: Sequence[int] | None = None,
 ) -> Channels:
-    """Without `bands`, each window takes the band that has most channels in it."""
+    """Without `bands`, each window takes the band that has most channels in it, and is thinned as `fit` says."""
+    step = settings.fit.channel_step if bands is None else 1
     wavelength, band = scenes["wavelength"].values, scenes["channel_band"].values
     columns, inside, chosen = [], [], []
     for window, (low, high) in enumerate(windows_nm):
         covered = within(wavelength, low, high)
         counts = covered.sum(axis=0)
         chosen.append(np.bincount(band, counts).argmax() if bands is None else bands[window])
-        columns.append(np.flatnonzero((band == chosen[-1]) & (counts > 0)))
-        inside.append(covered[:, columns[-1]])
+        columns.append(np.flatnonzero((band == chosen[-1]) & (counts > 0) & (np.arange(band.size) % step == 0)))
+        inside.append(covered.take(columns[-1], axis=1))
         if not columns[-1].size and (seen := wavelength[wavelength > 0]).size:
             raise InputError(
                 f"no channel lies in the window {low:g}-{high:g} nm; they span {seen.min():g}-{seen.max():g} nm"
@@ -78,7 +79,7 @@ def select(
         windows_nm,
         taken,
         np.column_stack([edges[:-1], edges[1:]]),
-        wavelength[:, taken],
+        wavelength.take(taken, axis=1),
         np.hstack(inside),
         slit,
         flags,
@@ -92,7 +93,7 @@ def for_kernels(
     forward, data, slit = settings.forward, settings.data, channels.slit[pixels]
     reach = _reach_nm(slit).max(axis=0)
     needed = [(low - margin, high + margin) for (low, high), margin in zip(channels.windows_nm, reach)]
-    grid = sampling.sampling(forward.fine_step_nm, forward.node_spacing, data.solar_spectrum, data.ozone_cross_section)
+    grid = sampling.for_settings(settings)
     tables = sampling.window_tables(grid, channels.windows_nm, needed, slots)
     tables["windows"] = np.hstack([channels.bounds, tables.pop("fine_bounds")])
     tables["channel_window"] = channels.window

@@ -46,8 +46,8 @@ def ozone_flags(ozone_du: NDArray) -> NDArray:
 
 def load_reference_data(settings: Settings) -> None:
     """Fill the caches, so that threads that compute never open a file."""
-    data, forward = settings.data, settings.forward
-    sampling.sampling(forward.fine_step_nm, forward.node_spacing, data.solar_spectrum, data.ozone_cross_section)
+    data = settings.data
+    sampling.for_settings(settings)
     climatology.load(data.climatology)
     terrain.load(data.terrain)
     table_format.load(data.correction_table)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from gpuprof.physics import raman, rayleigh
 from gpuprof.reference import spectra
+from gpuprof.settings import Settings
 from gpuprof_kernels import layout
 from gpuprof_kernels.constants import MOLECULES_PER_DU
 
@@ -23,7 +24,9 @@ SOURCE_NM = np.arange(RANGE_NM[0] - 1, RANGE_NM[1] + 1, _SOURCE_STEP_NM)  # reso
 # turn comes at unit optical depth along a typical slant path.
 _TURN_PER_DU = 1 / 1200
 # How far ln(radiance) bends along each of `coordinates`, relative to the first.
-_METRIC = np.array([1.0, 0.7, 0.7, 0.03])
+METRIC = np.array([1.0, 0.7, 0.7, 0.03])
+# Where light first reaches the troposphere the Jacobians bend sharply, and they are interpolated only linearly.
+_GROUND_APPEARS_NM, _CLOSER = (296.0, 310.0), 0.65
 _MAX_DETOUR = 0.12  # how far a point may lie off the line between its nodes, in node spacings
 
 
@@ -37,11 +40,12 @@ class Sampling:
     fine: NDArray  # the kernels' table, less the normalisation of the sun
 
 
-def optics(wavelength_nm: NDArray, ozone: NDArray, centre_nm: float = 0.0) -> NDArray:
+def optics(wavelength_nm: NDArray, ozone: NDArray, centre_nm: NDArray | float = 0.0) -> NDArray:
     """The kernels' description of nodes whose ozone coefficients are `ozone` (3, node)."""
     table = np.zeros((wavelength_nm.size, layout.OPTICS_SIZE))
     air = rayleigh.cross_section_cm2(wavelength_nm)
     table[:, : layout.AIR] = ozone.T
+    table[:, layout.OZONE_0] = np.maximum(ozone[0], 1e-9)  # the kernels divide by it
     table[:, layout.AIR] = MOLECULES_PER_DU * air
     table[:, layout.ANISOTROPY] = rayleigh.anisotropy(wavelength_nm)
     table[:, layout.FROM_CENTRE_NM] = wavelength_nm - centre_nm
@@ -85,21 +89,22 @@ def deposit(values: NDArray, step_nm: float) -> NDArray:
 
 def _project(points: NDArray, left: NDArray, right: NDArray) -> tuple[NDArray, NDArray]:
     """How far along the line from `left` to `right` each point lies (0 to 1), and what is left over."""
-    line = (right - left) * _METRIC
-    along = np.clip(np.sum((points - left) * _METRIC * line, axis=-1) / np.sum(line * line, axis=-1), 0, 1)
+    line = (right - left) * METRIC
+    along = np.clip(np.sum((points - left) * METRIC * line, axis=-1) / np.sum(line * line, axis=-1), 0, 1)
     return along, points - left - along[:, None] * (right - left)
 
 
-def _choose_nodes(points: NDArray, spacing: float) -> NDArray:
+def _choose_nodes(points: NDArray, node_spacing: float) -> NDArray:
     """March along the grid, each time to the farthest point that keeps the stretch short and straight."""
     nodes = [0]
     while (start := nodes[-1]) < len(points) - 1:
         ahead = points[start : start + 100]
-        too_far = np.linalg.norm((ahead - ahead[0]) * _METRIC, axis=1) > spacing
+        spacing = node_spacing * (_CLOSER if _GROUND_APPEARS_NM[0] < ahead[0, 3] < _GROUND_APPEARS_NM[1] else 1)
+        too_far = np.linalg.norm((ahead - ahead[0]) * METRIC, axis=1) > spacing
         end = max(int(np.argmax(too_far)) - 1, 1) if too_far.any() else len(ahead) - 1
         while (
             end > 1
-            and np.linalg.norm(_project(ahead[:end], ahead[0], ahead[end])[1] * _METRIC, axis=1).max()
+            and np.linalg.norm(_project(ahead[:end], ahead[0], ahead[end])[1] * METRIC, axis=1).max()
             > _MAX_DETOUR * spacing
         ):
             end -= 1
@@ -124,8 +129,13 @@ def _refinement(points: NDArray, nodes: NDArray) -> tuple[NDArray, NDArray]:
     return along, np.hstack(weights)
 
 
+def for_settings(settings: Settings) -> Sampling:
+    forward, data = settings.forward, settings.data
+    return _sample(forward.fine_step_nm, forward.node_spacing, data.solar_spectrum, data.ozone_cross_section)
+
+
 @cache
-def sampling(step_nm: float, node_spacing: float, sun_file: Path | None, ozone_file: Path | None) -> Sampling:
+def _sample(step_nm: float, node_spacing: float, sun_file: Path | None, ozone_file: Path | None) -> Sampling:
     solar, ozone_source = spectra.solar_spectrum(sun_file), spectra.ozone_cross_section(ozone_file)
     wavelength, light = _fine_nm(step_nm), np.interp(SOURCE_NM, solar.wavelength_nm, solar.irradiance)
     gathered = deposit(np.vstack([light, light * ozone_source.at(SOURCE_NM)]), step_nm)

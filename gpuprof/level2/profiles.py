@@ -9,11 +9,9 @@ from numpy.typing import NDArray
 from gpuprof.flags import Reason
 from gpuprof.forward import state
 from gpuprof.forward.atmosphere import Atmosphere
-from gpuprof.forward.channels import Channels
-from gpuprof.forward.measurement import Measurement
 from gpuprof.forward.packing import ozone_flags, spread
+from gpuprof.forward.problem import Problem
 from gpuprof.level2 import schema
-from gpuprof.settings import Settings
 from gpuprof_kernels import layout
 from gpuprof_kernels.constants import LAYERS
 
@@ -75,11 +73,10 @@ def _retrieved(air: Atmosphere, solved: Mapping[str, NDArray], pixels: NDArray, 
     }
 
 
-def _spectra(
-    width: int, used: Channels, seen: Measurement, solved: Mapping[str, NDArray], pixels: NDArray
-) -> dict[str, NDArray]:
+def _spectra(problem: Problem, solved: Mapping[str, NDArray]) -> dict[str, NDArray]:
     """On the scenes' own channels, NaN where one was not fitted."""
-    radiance, weight = seen.radiance[pixels], seen.weight[pixels]
+    used, pixels, width = problem.used, problem.pixels, problem.scenes.sizes["channel"]
+    radiance, weight = problem.seen.radiance[pixels], problem.seen.weight[pixels]
     fitted = {
         "fitted_wavelengths": used.wavelength_nm[pixels],
         "normalized_radiance": radiance,
@@ -92,24 +89,16 @@ def _spectra(
     }
 
 
-def assemble(
-    scenes: xr.Dataset,
-    air: Atmosphere,
-    used: Channels,
-    seen: Measurement,
-    solved: Mapping[str, NDArray],
-    pixels: NDArray,
-    flags: NDArray,
-    settings: Settings,
-) -> xr.Dataset:
-    """`solved` holds the results of the listed `pixels`; all the others get fill values."""
-    values = _retrieved(air, solved, pixels, state.slot_count(settings))
+def assemble(problem: Problem, solved: Mapping[str, NDArray]) -> xr.Dataset:
+    """`solved` holds the results of the problem's listed pixels; all the others get fill values."""
+    scenes, settings, seen, pixels = problem.scenes, problem.settings, problem.seen, problem.pixels
+    values = _retrieved(problem.air, solved, pixels, state.slot_count(settings))
     values["num_wavelengths_in_fit_windows"] = seen.counts[pixels]
     values["num_wavelengths_in_fit"] = seen.counts[pixels].sum(axis=1)
     if settings.output.spectra:
-        values |= _spectra(scenes.sizes["channel"], used, seen, solved, pixels)
+        values |= _spectra(problem, solved)
     converged = solved["progress"][:, layout.OUTCOME] == layout.CONVERGED
-    status, flags = np.full(flags.size, -1), flags.copy()
+    status, flags = np.full(problem.flags.size, -1), problem.flags.copy()
     status[pixels] = converged
     flags[pixels] |= ozone_flags(values["ozone_profile"]) | np.where(converged, 0, Reason.NOT_CONVERGED)
     flags[pixels] |= np.where((values["fit_RMS"] > _POOR_FIT_RMSE).any(axis=1), Reason.POOR_FIT, 0)

@@ -6,17 +6,20 @@ tests' independent answer. It shares no arithmetic with the kernels.
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
-from scipy.interpolate import PchipInterpolator
 
 from gpuprof.errors import GpuprofError
+from gpuprof.physics import rayleigh
 from gpuprof_kernels import constants as const
+from gpuprof_kernels.stages.geometry import scaled_temperature
 
 STREAMS = 12
 _OBSERVER_M = 705e3
+_SINGLE_SCATTER_SHELLS = 350
 
 
 def require_sasktran2() -> ModuleType:
@@ -25,6 +28,16 @@ def require_sasktran2() -> ModuleType:
     except ImportError as error:
         raise GpuprofError("this needs SASKTRAN2: install gpuprof with its `sasktran2` extra") from error
     return sasktran2
+
+
+class Column(NamedTuple):
+    """One pixel's atmosphere, top first."""
+
+    levels_hpa: NDArray
+    ozone_du: NDArray
+    met_hpa: NDArray
+    met_k: NDArray
+    angles_deg: tuple[float, float, float]  # solar zenith, viewing zenith, relative azimuth
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,8 @@ def shells(
     levels_hpa: NDArray, ozone_du: NDArray, met_hpa: NDArray, met_k: NDArray, surface_hpa: float, count: int
 ) -> Shells:
     """Cut the atmosphere above `surface_hpa` into `count` shells, thinnest in ln p near the ground."""
+    from scipy.interpolate import PchipInterpolator  # slow to import, and most runs never come here
+
     edges = surface_hpa * np.linspace(5e-6**0.22, 1, count + 1) ** (1 / 0.22)
     ln_level, ln_above, ln_edge = np.log(levels_hpa[1:]), np.log(np.cumsum(ozone_du)), np.log(edges)
     exponent = (ln_above[1] - ln_above[0]) / (ln_level[1] - ln_level[0])
@@ -90,6 +105,28 @@ def multiple_scatter(
     config.single_scatter_source = sk.SingleScatterSource.NoSource
     config.multiple_scatter_source = sk.MultipleScatterSource.DiscreteOrdinates
     return _solve(config, sk.GeometryType.PseudoSpherical, optics, solar_deg, viewing_deg, azimuth_deg)
+
+
+def radiance(
+    column: Column, surface_hpa: float, albedo: NDArray, wavelength_nm: NDArray, ozone: NDArray, shell_count: int = 56
+) -> NDArray:
+    """Sun-normalised radiance (wavelength,) over one surface; `ozone` holds the cross section's coefficients."""
+
+    def cut_into(count: int) -> Optics:
+        air = shells(column.levels_hpa, column.ozone_du, column.met_hpa, column.met_k, surface_hpa, count)
+        scattering = np.outer(air.air_du, const.MOLECULES_PER_DU * rayleigh.cross_section_cm2(wavelength_nm))
+        absorption = air.ozone_du[:, None] * polynomial.polyval(scaled_temperature(air.temperature_k), ozone).T
+        return Optics(
+            air.altitude_km,
+            scattering,
+            np.maximum(absorption, 1e-6 * scattering),
+            rayleigh.anisotropy(wavelength_nm),
+            albedo,
+        )
+
+    # Single scattering is cheap, and feels the gradient within a shell far more.
+    once = single_scatter(cut_into(_SINGLE_SCATTER_SHELLS), *column.angles_deg)
+    return (once + multiple_scatter(cut_into(shell_count), *column.angles_deg))[:, 0]
 
 
 def _solve(

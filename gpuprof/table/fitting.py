@@ -17,22 +17,22 @@ from gpuprof_kernels.stages.two_stream import SUM_NAMES
 
 Samples = Mapping[str, NDArray]
 
-# Each feature is scale a / (scale a + b). The list was found by search against leave-one-out error.
+# Each feature is scale a / (scale a + b). The list was found by search for the least error in the fit.
 FEATURES = (
-    (8.0, "multiple", "single_height"),
-    (0.5, "multiple", "single_albedo_4"),
+    (0.25, "multiple", "single_air"),
+    (0.25, "multiple", "single_albedo_4"),
     (1.0, "ozone", "one"),
-    (4.0, "ozone_low", "one"),
+    (8.0, "ozone_low", "one"),
     (16.0, "ozone_lowest", "one"),
-    (2.0, "single_air", "multiple"),
-    (0.5, "multiple", "single_albedo_height"),
-    (128.0, "view_diffuse", "one"),
-    (8.0, "sun_diffuse", "one"),
-    (1.0, "single_ozone", "single"),
-    (1.0, "single_albedo_4", "single"),
-    (2.0, "single_albedo", "multiple"),
-    (30.0, "single", "one"),
-    (1.0, "single_albedo_height", "single"),
+    (1.0, "single_albedo_height", "multiple"),
+    (1.0, "spherical_albedo", "ozone"),
+    (1.0, "sun_diffuse", "sun_direct"),
+    (4.0, "single_height", "single"),
+    (2.0, "single_ozone", "single"),
+    (4.0, "single_albedo_4", "single"),
+    (0.125, "single_albedo", "single_air"),
+    (2.0, "single", "sun_diffuse"),
+    (32.0, "sun_diffuse", "one"),
 )
 _RIDGE = 2e-7  # keeps the coefficients small enough for float32
 

@@ -93,9 +93,11 @@ def two_stream_sums(backend: Backend, job: Job) -> NDArray:
     return job.run_once(backend, [_RAYS, *_OZONE, Step(transfer.expose_sums, len(job.tables["optics"]))], "sweep_sums")
 
 
-def monochromatic(backend: Backend, job: Job) -> NDArray:
-    """(pixel, node, NODE_SIZE)."""
-    return job.run_once(backend, [*_SET_UP, _solve_nodes(job)], "nodes")
+def monochromatic(backend: Backend, job: Job) -> tuple[NDArray, NDArray]:
+    """`nodes` (pixel, node, NODE_SIZE) and `layers`."""
+    with backend.load(job) as swath:
+        swath.run(job.program([*_SET_UP, _solve_nodes(job)], ["nodes", "layers"]), np.arange(job.pixels))
+        return swath.fetch("nodes"), swath.fetch("layers")
 
 
 def simulate(backend: Backend, job: Job) -> NDArray:
@@ -108,6 +110,12 @@ SPECTRA = ("residual", "ring")
 _CARRIED = ("scene", "prior", "state", "progress")
 
 
+def fresh_progress(pixels: int) -> NDArray:
+    progress = np.zeros((pixels, layout.PROGRESS_SIZE), "f4")
+    progress[:, layout.COST] = -np.inf  # so that the first iteration cannot seem to have converged
+    return progress
+
+
 def retrieval_pass(job: Job, first: bool, iterations: int, results: Iterable[str]) -> Pass:
     solve = (*_forward(job), Step(estimation.sum_normal, len(job.tables["normal_blocks"])), Step(estimation.take_step))
     steps = [*_SET_UP, Step(estimation.invert_prior), *([Step(reflectivity.fit_reflectivity)] if first else []), *solve]
@@ -116,10 +124,13 @@ def retrieval_pass(job: Job, first: bool, iterations: int, results: Iterable[str
     return job.program(steps, (*_CARRIED, *results))
 
 
-def retrieve(backend: Backend, job: Job, spectra: bool) -> dict[str, NDArray]:
-    """Iterate every pixel to its end. Between passes only the `progress` array leaves the processor."""
+def retrieve(backend: Backend, job: Job, spectra: bool, first: bool = True) -> dict[str, NDArray]:
+    """Iterate every pixel to its end. Between passes only the `progress` array leaves the processor.
+
+    Unless this is the `first` call for these pixels, the 347 nm fit is not repeated.
+    """
     results = RESULTS + SPECTRA * spectra
-    pending, first = np.arange(job.pixels), True
+    pending = np.arange(job.pixels)
     with backend.load(job) as swath:
         while pending.size:
             swath.run(retrieval_pass(job, first, _FIRST_PASS if first else _LATER_PASSES, results), pending)

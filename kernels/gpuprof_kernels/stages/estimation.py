@@ -48,8 +48,9 @@ from gpuprof_kernels.primitives import (
 
 RUNNING, CONVERGED, CAPPED, FAILED = map(f32, (layout.RUNNING, layout.CONVERGED, layout.CAPPED, layout.FAILED))
 _NUGGET = 1e-5  # of uncorrelated variance, which makes the Gaussian correlation safely invertible
-_DAMPED_ITERATIONS = f32(3)
-_TRUSTED_MISFIT = 1000.0
+_DAMPED_ITERATIONS = f32(6)
+_LINEAR_MISFIT, _DAMPED_MISFIT = 3e4, 1e3  # chi-square up to which the model is linear, and to which a worse one is cut
+_GREATEST_FALL, _LEAST_OZONE = f32(0.3), f32(0.02)  # of a layer's last value, and of its a priori
 
 
 def factorise(p: int, matrix: Wide2, size: int) -> None:
@@ -145,7 +146,8 @@ def take_step(
     for window in range(normal.shape[0]):
         misfit += normal[window, last, last, p]
     early = iteration < minimum(_DAMPED_ITERATIONS + ONE, controls[MAX_ITERATIONS])
-    trust = where(early, minimum(_TRUSTED_MISFIT / (misfit + TINY), wide(ONE)), wide(ONE))
+    doubt = minimum((misfit / _LINEAR_MISFIT) * (misfit / _LINEAR_MISFIT), misfit / _DAMPED_MISFIT)
+    trust = where(early & (doubt > 0.1), 1.0 / (1.0 + doubt), wide(ONE))
 
     departure, step = scratch(MAX_STATE, f64), scratch(MAX_STATE, f64)
     for i in range(size):
@@ -196,7 +198,7 @@ def take_step(
     for i in range(size):
         target = solution[i, p]
         if i < LAYERS:
-            target = maximum(target, f32(0.02) * prior[i, p])
+            target = maximum(target, maximum(_LEAST_OZONE * prior[i, p], _GREATEST_FALL * state[i, p]))
         elif i == CLOUD_FRACTION:
             target = _clip(target, -0.1, 1.1)
         elif (i - FIRST_SLOT) % slots == ALBEDO:

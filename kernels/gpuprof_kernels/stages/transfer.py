@@ -19,6 +19,7 @@ from gpuprof_kernels.layout import (
     COS_SUN,
     COS_VIEW,
     FROM_CENTRE_NM,
+    LAYER_K,
     LN_RADIANCE,
     NODE_BLOCK,
     NODE_SIZE,
@@ -50,7 +51,7 @@ from gpuprof_kernels.primitives import (
 )
 from gpuprof_kernels.shells import LEVEL_PATH, LEVELS, PATHS, RUNG_ABOVE_SHELL, RUNGS, SHELLS, SLANT_PATHS
 from gpuprof_kernels.stages.correction import VARIABLES, correct, correct_adjoint
-from gpuprof_kernels.stages.geometry import cos_scattering_angle
+from gpuprof_kernels.stages.geometry import cos_scattering_angle, scaled_temperature
 from gpuprof_kernels.stages.profile import knot_range
 from gpuprof_kernels.stages.two_stream import (
     MULTIPLE,
@@ -75,6 +76,11 @@ _BY_AIR = BY_WAVELENGTH  # until the last step, that row follows the three ozone
 
 def sigma_at(optics: Table2, node: int) -> Sigma:
     return optics[node, OZONE_0], optics[node, OZONE_1], optics[node, OZONE_2], optics[node, AIR]
+
+
+def relative_absorption(optics: Table2, node: int, t: Real) -> Real:
+    """The ozone cross section at scaled temperature `t`, over that at the reference temperature."""
+    return ONE + t * (optics[node, OZONE_1] + t * optics[node, OZONE_2]) * (ONE / optics[node, OZONE_0])
 
 
 def second_legendre(p: int, scene: Field1) -> Real:
@@ -110,6 +116,9 @@ def _to_layers(
     p: int,
     surface: int,
     weight: Real,
+    optics: Table2,
+    first_node: int,
+    shell_temperature: Field2,
     by_path: Scratch,
     air_mass: Field3,
     amounts: Field3,
@@ -132,6 +141,7 @@ def _to_layers(
             by_shell[b] *= weight
             for amount in range(AMOUNTS):
                 out[b, BY_OZONE_0 + amount] += by_shell[b] * amounts[surface, shell, amount, p]
+            by_shell[b] *= relative_absorption(optics, first_node + b, shell_temperature[surface, shell, p])
         start, stop = knot_range(intervals[surface, shell + 1, p])
         for knot in range(start, stop):
             share = by_knot[surface, shell + 1, knot, p]
@@ -155,6 +165,8 @@ def solve_nodes(
     paths: Field3,
     air_mass: Field3,
     amounts: Field3,
+    shell_temperature: Field2,
+    layers: Field2,
     intervals: Field2,
     by_knot: Field3,
     node_correction: Field1,  # (node,) added to ln radiance
@@ -211,13 +223,29 @@ def solve_nodes(
             out[b, BY_CLOUD] += radiance if surface else -radiance
             if not surface:
                 out[b, BY_ALBEDO] = weight * (reflected * bounces + curvature)
-        _to_layers(p, surface, weight, by_path, air_mass, amounts, intervals, by_knot, out)
+        _to_layers(
+            p,
+            surface,
+            weight,
+            optics,
+            block * NODE_BLOCK,
+            shell_temperature,
+            by_path,
+            air_mass,
+            amounts,
+            intervals,
+            by_knot,
+            out,
+        )
 
     for b in range(NODE_BLOCK):
         node = block * NODE_BLOCK + b
         radiance = maximum(out[b, LN_RADIANCE], TINY)
         for layer in range(LAYERS - 2, -1, -1):  # a layer's ozone is above every knot from its own down
             out[b, layer] += out[b, layer + 1]
+        for layer in range(LAYERS):  # `convolve` puts each channel's own cross section in the place of the node's
+            t = scaled_temperature(layers[LAYER_K, layer, p])
+            out[b, layer] /= maximum(relative_absorption(optics, node, t), f32(0.1))
         by_ln_air = scatterings[b] + out[b, _BY_AIR] * optics[node, AIR]
         slope = state[node_slots[node] + ALBEDO_SLOPE, p]
         out[b, BY_WAVELENGTH] = by_ln_air * optics[node, AIR_PER_NM] + out[b, BY_ALBEDO] * slope

@@ -19,6 +19,8 @@ from gpuprof_kernels.shells import RUNG_FRACTION, RUNG_HEIGHT, RUNG_PATH, RUNGS,
 
 STREAM_COSINE = f32(3**-0.5)
 _RESISTIVITY = f32(3)
+# Light leaves a thinner layer than this whatever its albedo, so the sums take that as tending to 0.
+_THIN = f32(0.01)
 
 SUM_NAMES = (
     "one",
@@ -93,7 +95,7 @@ def sweep_down(
         from_sun += scatters * rungs[i, _SUN]
         from_view += scatters * rungs[i, _VIEW]
         resistance = _RESISTIVITY * (absorbs_below + scatters_below)
-        passing, per_depth = ONE / (ONE + leak * resistance), ONE / (absorbs + scatters)
+        passing, per_depth = ONE / (ONE + leak * resistance), ONE / (absorbs + scatters + _THIN)
         rungs[i, _LEAK], rungs[i, _PASS], rungs[i, _PER_DEPTH] = leak, passing, per_depth
         rungs[i, _FROM_SUN], rungs[i, _FROM_VIEW] = from_sun, from_view
         sums[MULTIPLE] += from_sun * from_view * resistance * passing

@@ -1,0 +1,116 @@
+"""The `pca` preset: principal-component radiative transfer (Bak et al. 2024, section 3.7).
+
+The uncorrected two-stream model runs at every wavelength. In each spectral bin, SASKTRAN2 solves the
+mean optical state and one state either side of it along each principal component, and the logarithm of
+the two models' ratio is expanded to second order in the components (Natraj et al. 2005). Four
+numbers fix all the layers' optical depths at a wavelength, so the components are found among those.
+
+The table plays no part in these radiances. It still corrects the Jacobians.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuprof.forward import monochromatic, sampling
+from gpuprof.physics import polarised
+from gpuprof_kernels import layout, plan
+from gpuprof_kernels.constants import LAYERS
+from gpuprof_kernels.job import Backend, Job
+
+_BIN_SIZE = 0.6  # the greatest distance, as `sampling` measures it, from a bin's first point to any other
+_LEAST_SPREAD = 0.01  # of a component that is worth two solutions
+
+
+class _Bin(NamedTuple):
+    start_nm: float
+    mean: NDArray  # of `sampling.coordinates`
+    components: NDArray  # (component, 4), each one standard deviation long
+
+    @property
+    def states(self) -> NDArray:
+        return self.mean + np.vstack([np.zeros(4), self.components, -self.components])
+
+    def expand(self, at_states: NDArray, points: NDArray) -> NDArray:
+        """A function known at `states`, at other points."""
+        scores = (points - self.mean) * sampling.METRIC @ np.linalg.pinv(self.components * sampling.METRIC)
+        middle, (up, down) = at_states[0], at_states[1:].reshape(2, -1)
+        return middle + scores @ (up - down) / 2 + scores**2 @ (up - 2 * middle + down) / 2
+
+
+@cache
+def _bins(grid: sampling.Sampling) -> list[_Bin]:
+    points, bins = sampling.coordinates(grid.wavelength_nm, grid.ozone), []
+    while len(points):
+        beyond = np.linalg.norm((points - points[0]) * sampling.METRIC, axis=1) > _BIN_SIZE
+        own, points = np.split(points, [np.argmax(np.append(beyond, True))])
+        _, lengths, directions = np.linalg.svd((own - own.mean(axis=0)) * sampling.METRIC, full_matrices=False)
+        spread = lengths / np.sqrt(len(own))
+        components = (spread[:, None] * directions / sampling.METRIC)[spread > _LEAST_SPREAD]
+        bins.append(_Bin(own[0, 3] - grid.step_nm / 2, own.mean(axis=0), components))
+    return bins
+
+
+def _polarised(
+    inputs: Mapping[str, NDArray], pixel: int, optics: NDArray, slots: NDArray, wavelength_nm: NDArray
+) -> NDArray:
+    """SASKTRAN2's ln radiance for one of the kernels' pixels."""
+    scene, met, levels, state = (inputs[name][pixel].astype(float) for name in ("scene", "met", "levels", "state"))
+    solar, viewing, azimuth = np.degrees(np.arccos(scene[[layout.COS_SUN, layout.COS_VIEW, layout.COS_AZIMUTH]]))
+    column = polarised.Column(levels, state[:LAYERS], np.exp(met[0]), met[1], (solar, viewing, azimuth))
+    ground = state[slots + layout.ALBEDO] + state[slots + layout.ALBEDO_SLOPE] * optics[:, layout.FROM_CENTRE_NM]
+    fraction, cloud = state[layout.CLOUD_FRACTION], np.full(slots.size, scene[layout.CLOUD_ALBEDO])
+    parts = (1 - fraction, scene[layout.GROUND_HPA], ground), (fraction, scene[layout.CLOUD_HPA], cloud)
+    ozone = optics[:, : layout.AIR].T
+    return np.log(
+        sum(share * polarised.radiance(column, *surface, wavelength_nm, ozone) for share, *surface in parts if share)
+    )
+
+
+def node_correction(
+    backend: Backend, grid: sampling.Sampling, tables: Mapping[str, NDArray], inputs: Mapping[str, NDArray]
+) -> NDArray:
+    """What to add to the table-corrected ln radiance (pixel, node) to make it the principal-component one."""
+    inputs = {**inputs, "state": inputs["state"].copy()}
+    inputs["state"][:, :LAYERS] = inputs["state"][:, :LAYERS].clip(1e-4)
+    bins, slots = _bins(grid), tables["node_slots"]
+    centres = tables["window_centres"][np.unique(slots, return_inverse=True)[1]].astype(float) + layout.ORIGIN_NM
+    points = sampling.coordinates(
+        centres + tables["optics"][:, layout.FROM_CENTRE_NM], tables["optics"][:, : layout.AIR].T
+    )
+    in_bin = np.searchsorted([each.start_nm for each in bins], points[:, 3]) - 1
+    # A bin that two windows share is solved for each, since their albedos differ.
+    groups = [np.flatnonzero((slots == s) & (in_bin == b)) for s, b in sorted(set(zip(slots, in_bin)))]
+    states = [bins[in_bin[group[0]]].states for group in groups]
+    owner = np.repeat([group[0] for group in groups], [len(each) for each in states])
+    wavelength, ozone = sampling.from_coordinates(np.concatenate(states))
+    optics = sampling.optics(wavelength, ozone, centres[owner])
+
+    plain = {**tables, "table": np.zeros_like(tables["table"])}
+    correction = monochromatic.solve(backend, plain, inputs)[0] - monochromatic.solve(backend, tables, inputs)[0]
+    two_stream = monochromatic.solve(backend, plain | {"optics": optics, "node_slots": slots[owner]}, inputs)[0]
+    for pixel, coarse in enumerate(two_stream):
+        ratios = _polarised(inputs, pixel, optics, slots[owner], wavelength) - coarse
+        for group in groups:
+            correction[pixel, group] += bins[in_bin[group[0]]].expand(ratios[owner == group[0]], points[group])
+    return correction
+
+
+def retrieve(backend: Backend, grid: sampling.Sampling, job: Job, spectra: bool) -> dict[str, NDArray]:
+    """Converge with the table, then again with the principal-component radiances of that solution.
+
+    The two models differ by so little, and so smoothly, that their ratio need not be solved anew each iteration.
+    """
+    first = plan.retrieve(backend, job, spectra=False)
+    sound = first["progress"][:, layout.OUTCOME] != layout.FAILED
+    inputs = job.inputs | {name: first[name] for name in ("scene", "prior", "state")}
+    inputs["node_correction"] = np.zeros((job.pixels, len(job.tables["optics"])))
+    if sound.any():
+        inputs["node_correction"][sound] = node_correction(
+            backend, grid, job.tables, {n: v[sound] for n, v in inputs.items()}
+        )
+    inputs["progress"] = plan.fresh_progress(job.pixels)
+    return plan.retrieve(backend, plan.profile_job(job.tables, inputs), spectra, first=False)
