@@ -87,8 +87,8 @@ class Apriori:
     albedo_slope_error_per_nm: float = 0.01
     cloud_fraction_error: float = 0.05
     shift_error_nm: float = 0.02
-    ring_error: float = 0.5
-    offset_errors: tuple[float, ...] = (0.005, 0.01)
+    ring_error: float = 0.15
+    offset_errors: tuple[float, ...] = (0.015, 0.01)
     slit_width_error_nm: float = 0.1
     slit_shape_error: float = 0.1
     common_mode_error: float = 1.0
@@ -172,7 +172,7 @@ class Settings:
 
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {"forward": {"node_spacing": 0.6, "fine_step_nm": 0.2}, "fit": {"channel_step": 3, "cost_tolerance": 0.2}},
+    "fast": {"forward": {"node_spacing": 0.6, "fine_step_nm": 0.2}, "fit": {"channel_step": 3, "cost_tolerance": 1.0}},
     "standard": {},
     "pca": {"forward": {"correction": "pca", "node_spacing": 0.0}},
 }

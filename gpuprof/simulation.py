@@ -55,20 +55,17 @@ def simulate_block(scenes: xr.Dataset, settings: Settings, backend: Backend, jac
     result = np.full((count, width, len(columns)), np.nan, "f4")
     for group in groups:
         pixels = channels.tile_order(group, flags & FATAL == 0)
-        if pixels.size:
-            tables, inputs = channels.for_kernels(group, pixels, state.slot_count(settings), settings)
-            inputs |= packing.column_inputs(scenes, air, pixels)
-            inputs["state"] = state.prior(ozone, air.cloud_fraction, air.albedo, len(group.bounds), settings)[pixels]
-            inputs["measured"], inputs["weight"] = (
-                np.zeros_like(inputs["wavelength"]),
-                np.ones_like(inputs["wavelength"]),
-            )
-            if settings.forward.correction == "pca":
-                inputs["node_correction"] = pca.node_correction(
-                    backend, sampling.for_settings(settings), tables, inputs
-                )
-            computed = plan.simulate(backend, plan.profile_job(tables, inputs))[:, columns].transpose(0, 2, 1)
-            result[np.ix_(pixels, group.columns)] = np.where(group.inside[pixels, :, None], computed, np.nan)
+        if not pixels.size:
+            break
+        tables, inputs = channels.for_kernels(group, state.slot_count(settings), settings)
+        inputs |= packing.column_inputs(scenes, air)
+        inputs["state"] = state.prior(ozone, air.cloud_fraction, air.albedo, len(group.bounds), settings)
+        inputs = {name: values[pixels] for name, values in inputs.items()}
+        inputs["measured"], inputs["weight"] = np.zeros_like(inputs["wavelength"]), np.ones_like(inputs["wavelength"])
+        if settings.forward.correction == "pca":
+            inputs["node_correction"] = pca.node_correction(backend, sampling.for_settings(settings), tables, inputs)
+        computed = plan.simulate(backend, plan.profile_job(tables, inputs))[:, columns].transpose(0, 2, 1)
+        result[np.ix_(pixels, group.columns)] = np.where(group.inside[pixels, :, None], computed, np.nan)
 
     added = _filled_in(air, ozone, flags)
     added["normalized_radiance"] = ("pixel", "channel"), np.exp(-result[..., 0]), {"units": "sr-1"}

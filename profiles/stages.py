@@ -56,7 +56,9 @@ def stage_seconds(job: Job, repeats: int) -> dict[str, list[float]]:
     ):
         for _ in range(repeats):
             plan.retrieve(
-                CpuBackend(), Job(job.tables, {n: v.copy() for n, v in job.inputs.items()}, job.shapes), False
+                CpuBackend(),
+                Job(job.tables, {n: v.copy() for n, v in job.inputs.items()}, job.shapes, job.order),
+                False,
             )
     return seconds
 

@@ -32,9 +32,9 @@ class Channels:
     slit: NDArray  # (pixel, window, 2)
     flags: NDArray
 
-    def per_window(self, values: NDArray) -> NDArray:
+    def per_window(self, values: NDArray, dtype: type = int) -> NDArray:
         """Sums (pixel, window) of `values` (pixel, channel)."""
-        return np.stack([values[:, start:stop].sum(axis=1) for start, stop in self.bounds], axis=1)
+        return np.stack([values[:, start:stop].sum(axis=1, dtype=dtype) for start, stop in self.bounds], axis=1)
 
     @property
     def window(self) -> NDArray:
@@ -86,11 +86,9 @@ def select(
     )
 
 
-def for_kernels(
-    channels: Channels, pixels: NDArray, slots: int, settings: Settings
-) -> tuple[dict[str, NDArray], dict[str, NDArray]]:
-    """The kernels' tables, and their spectral inputs for `pixels`."""
-    forward, data, slit = settings.forward, settings.data, channels.slit[pixels]
+def for_kernels(channels: Channels, slots: int, settings: Settings) -> tuple[dict[str, NDArray], dict[str, NDArray]]:
+    """The kernels' tables, and their spectral inputs."""
+    forward, data, slit = settings.forward, settings.data, channels.slit
     reach = _reach_nm(slit).max(axis=0)
     needed = [(low - margin, high + margin) for (low, high), margin in zip(channels.windows_nm, reach)]
     grid = sampling.for_settings(settings)
@@ -103,11 +101,9 @@ def for_kernels(
     tables |= table_format.load(data.correction_table).for_kernels(applied=forward.correction != "none")
 
     # A channel outside its window carries no weight, but is still computed: give it a like wavelength.
-    inside, wavelength = channels.inside[pixels], channels.wavelength_nm[pixels] - layout.ORIGIN_NM
-    typical = (
-        channels.wavelength_nm[channels.inside.argmax(axis=0), np.arange(channels.columns.size)] - layout.ORIGIN_NM
-    )
-    return tables, {"wavelength": np.where(inside, wavelength, typical), "slit": slit}
+    typical = channels.wavelength_nm[channels.inside.argmax(axis=0), np.arange(channels.columns.size)]
+    wavelength = np.where(channels.inside, channels.wavelength_nm, typical)
+    return tables, {"wavelength": wavelength - layout.ORIGIN_NM, "slit": slit}
 
 
 def tile_order(channels: Channels, usable: NDArray) -> NDArray:

@@ -14,26 +14,13 @@ from gpuprof.toml_settings import to_toml
 from gpuprof_kernels import layout
 
 
-def column_inputs(scenes: xr.Dataset, air: Atmosphere, pixels: NDArray) -> dict[str, NDArray]:
-    """The kernels' `scene`, `met` and `levels` for `pixels`."""
-    angles = (scenes[f"{name}_angle"].values[pixels] for name in ("solar_zenith", "viewing_zenith", "relative_azimuth"))
-    solar, viewing, azimuth = (angle.astype(float) for angle in angles)
-    scene = column.scene_rows(solar, viewing, azimuth, air.levels_hpa[pixels, -1], air.cloud_hpa[pixels])
-    scene[:, layout.STRATOSPHERE_LAYERS] = air.tropopause_level[pixels]
-    return {
-        "scene": scene,
-        "met": column.met_rows(air.met_hpa[pixels], air.met_k[pixels]),
-        "levels": air.levels_hpa[pixels],
-    }
-
-
-def spread(values: NDArray, pixels: NDArray, count: int) -> NDArray:
-    """`values` of the listed pixels in their places among `count`; the others are NaN, or 0 for integers."""
-    full = np.empty((count, *values.shape[1:]), values.dtype)
-    absent = np.ones(count, bool)
-    absent[pixels] = False
-    full[pixels], full[absent] = values, np.nan if values.dtype.kind == "f" else 0
-    return full
+def column_inputs(scenes: xr.Dataset, air: Atmosphere) -> dict[str, NDArray]:
+    """The kernels' `scene`, `met` and `levels`."""
+    names = "solar_zenith_angle", "viewing_zenith_angle", "relative_azimuth_angle"
+    solar, viewing, azimuth = (np.nan_to_num(scenes[name].values.astype(float)) for name in names)
+    scene = column.scene_rows(solar, viewing, azimuth, air.levels_hpa[:, -1], air.cloud_hpa)
+    scene[:, layout.STRATOSPHERE_LAYERS] = air.tropopause_level
+    return {"scene": scene, "met": column.met_rows(air.met_hpa, air.met_k), "levels": air.levels_hpa}
 
 
 def ozone_flags(ozone_du: NDArray) -> NDArray:

@@ -105,12 +105,12 @@ def retrieve(backend: Backend, grid: sampling.Sampling, job: Job, spectra: bool)
     The two models differ by so little, and so smoothly, that their ratio need not be solved anew each iteration.
     """
     first = plan.retrieve(backend, job, spectra=False)
-    sound = first["progress"][:, layout.OUTCOME] != layout.FAILED
+    sound = job.order[first["progress"][job.order, layout.OUTCOME] != layout.FAILED]
     inputs = job.inputs | {name: first[name] for name in ("scene", "prior", "state")}
     inputs["node_correction"] = np.zeros((job.pixels, len(job.tables["optics"])))
-    if sound.any():
+    if sound.size:
         inputs["node_correction"][sound] = node_correction(
             backend, grid, job.tables, {n: v[sound] for n, v in inputs.items()}
         )
     inputs["progress"] = plan.fresh_progress(job.pixels)
-    return plan.retrieve(backend, plan.profile_job(job.tables, inputs), spectra, first=False)
+    return plan.retrieve(backend, plan.profile_job(job.tables, inputs, job.order), spectra, first=False)

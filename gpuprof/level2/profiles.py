@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpuprof.flags import Reason
+from gpuprof.flags import FATAL, Reason
 from gpuprof.forward import state
 from gpuprof.forward.atmosphere import Atmosphere
-from gpuprof.forward.packing import ozone_flags, spread
+from gpuprof.forward.packing import ozone_flags
 from gpuprof.forward.problem import Problem
 from gpuprof.level2 import schema
 from gpuprof_kernels import layout
@@ -32,10 +32,10 @@ def geolocation(scenes: xr.Dataset) -> dict[str, NDArray]:
     return values
 
 
-def _retrieved(air: Atmosphere, solved: Mapping[str, NDArray], pixels: NDArray, slots: int) -> dict[str, NDArray]:
+def _retrieved(air: Atmosphere, solved: Mapping[str, NDArray], slots: int) -> dict[str, NDArray]:
     solution, errors, layers = solved["solution"], solved["errors"], solved["layers"]
-    ozone, levels = solution[:, :LAYERS], air.levels_hpa[pixels]
-    stratosphere = np.sum(ozone, axis=1, dtype=float, where=np.arange(LAYERS) < air.tropopause_level[pixels, None])
+    ozone, levels = solution[:, :LAYERS], air.levels_hpa
+    stratosphere = np.sum(ozone, axis=1, dtype=float, where=np.arange(LAYERS) < air.tropopause_level[:, None])
     total = ozone.sum(axis=1, dtype=float)
     values = {
         "ozone_profile": ozone,
@@ -50,7 +50,7 @@ def _retrieved(air: Atmosphere, solved: Mapping[str, NDArray], pixels: NDArray, 
         values |= {f"{column}_ozone_{name}": errors[:, row, kind] for column, row in _COLUMNS.items()}
     return values | {
         "ozone_apriori_profile": solved["prior"][:, :LAYERS],
-        "ozone_apriori_profile_error": air.apriori_error_du[pixels],
+        "ozone_apriori_profile_error": air.apriori_error_du,
         "ozone_profile_pressure": np.sqrt(levels[:, 1:] * np.column_stack([levels[:, 1] / 4, levels[:, 1:-1]])),
         "ozone_profile_altitude": layers[:, layout.MIDDLE_KM],
         "ozone_profile_temperature": layers[:, layout.LAYER_K],
@@ -60,12 +60,12 @@ def _retrieved(air: Atmosphere, solved: Mapping[str, NDArray], pixels: NDArray, 
         "ozone_noise_correlation_matrix": solved["noise_correlation"],
         "ozone_degrees_of_freedom": solved["information"][:, 0],
         "ozone_information_content": solved["information"][:, 1],
-        "tropopause_index": air.tropopause_level[pixels],
-        "tropopause_pressure": levels[np.arange(pixels.size), air.tropopause_level[pixels]],
+        "tropopause_index": air.tropopause_level,
+        "tropopause_pressure": levels[np.arange(len(levels)), air.tropopause_level],
         "surface_pressure": levels[:, -1],
         "surface_albedo": solution[:, layout.ALBEDO - slots],
         "eff_cloud_fraction": np.clip(solution[:, layout.CLOUD_FRACTION], 0, 1),
-        "eff_cloud_pressure": air.cloud_hpa[pixels],
+        "eff_cloud_pressure": air.cloud_hpa,
         "cloud_albedo": solved["scene"][:, layout.CLOUD_ALBEDO],
         "num_iterations": solved["progress"][:, layout.ITERATIONS].astype(int),
         "avg_residuals": solved["fit"][..., 0],
@@ -75,35 +75,41 @@ def _retrieved(air: Atmosphere, solved: Mapping[str, NDArray], pixels: NDArray, 
 
 def _spectra(problem: Problem, solved: Mapping[str, NDArray]) -> dict[str, NDArray]:
     """On the scenes' own channels, NaN where one was not fitted."""
-    used, pixels, width = problem.used, problem.pixels, problem.scenes.sizes["channel"]
-    radiance, weight = problem.seen.radiance[pixels], problem.seen.weight[pixels]
+    radiance, weight = problem.seen.radiance, problem.seen.weight
     fitted = {
-        "fitted_wavelengths": used.wavelength_nm[pixels],
+        "fitted_wavelengths": problem.used.wavelength_nm,
         "normalized_radiance": radiance,
         "normalized_radiance_error": radiance / np.where(weight > 0, weight, 1),
         "simulated_normalized_radiance": radiance * np.exp(-solved["residual"]),
         "ring_spectrum": solved["ring"],
     }
-    return {
-        name: spread(np.where(weight > 0, values, np.nan).T, used.columns, width).T for name, values in fitted.items()
-    }
+    spectra = {name: np.full(problem.scenes["wavelength"].shape, np.nan, "f4") for name in fitted}
+    for name, values in fitted.items():
+        spectra[name][:, problem.used.columns] = np.where(weight > 0, values, np.nan)
+    return spectra
 
 
 def assemble(problem: Problem, solved: Mapping[str, NDArray]) -> xr.Dataset:
-    """`solved` holds the results of the problem's listed pixels; all the others get fill values."""
-    scenes, settings, seen, pixels = problem.scenes, problem.settings, problem.seen, problem.pixels
-    values = _retrieved(problem.air, solved, pixels, state.slot_count(settings))
-    values["num_wavelengths_in_fit_windows"] = seen.counts[pixels]
-    values["num_wavelengths_in_fit"] = seen.counts[pixels].sum(axis=1)
+    """Label the kernels' results, which this overwrites with fill values wherever a pixel was not retrieved."""
+    scenes, settings, outcome = problem.scenes, problem.settings, solved["progress"][:, layout.OUTCOME]
+    failed = (outcome == layout.FAILED) | ~np.isfinite(solved["errors"]).all(axis=(1, 2))
+    flags = problem.flags | np.where(failed & (problem.flags & FATAL == 0), Reason.SOLVE_FAILED, 0)
+    absent, converged = flags & FATAL > 0, outcome == layout.CONVERGED
+    for array in solved.values():
+        array[absent] = 0  # they hold whatever the memory did
+
+    values = _retrieved(problem.air, solved, state.slot_count(settings))
+    values["num_wavelengths_in_fit_windows"] = problem.seen.counts
+    values["num_wavelengths_in_fit"] = problem.seen.counts.sum(axis=1)
     if settings.output.spectra:
         values |= _spectra(problem, solved)
-    converged = solved["progress"][:, layout.OUTCOME] == layout.CONVERGED
-    status, flags = np.full(problem.flags.size, -1), problem.flags.copy()
-    status[pixels] = converged
-    flags[pixels] |= ozone_flags(values["ozone_profile"]) | np.where(converged, 0, Reason.NOT_CONVERGED)
-    flags[pixels] |= np.where((values["fit_RMS"] > _POOR_FIT_RMSE).any(axis=1), Reason.POOR_FIT, 0)
+    warnings = ozone_flags(values["ozone_profile"]) | np.where(converged, 0, Reason.NOT_CONVERGED)
+    warnings |= np.where((values["fit_RMS"] > _POOR_FIT_RMSE).any(axis=1), Reason.POOR_FIT, 0)
+    flags |= np.where(absent, 0, warnings)
+    for array in values.values():
+        array[absent] = np.nan if array.dtype.kind == "f" else 0
 
-    values = {name: spread(array, pixels, flags.size) for name, array in values.items()}
+    status = np.where(absent, -1, converged)
     product = schema.build(
         geolocation(scenes) | values | {"exit_status": status, "reason_flags": flags}, "Ozone profiles"
     )

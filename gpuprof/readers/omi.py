@@ -1,7 +1,7 @@
 """OMI collection 4 radiances (OML1BRUG) as scenes, with each pair of UV2 rows co-added to one UV1 row."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from gpuprof.calibration import catalogue
 from gpuprof.errors import InputError
 from gpuprof.flags import Reason
 from gpuprof.physics import sun as solar_geometry
-from gpuprof.readers import coadding, omcldo2, omi_ancillary, omi_band, omi_irradiance
+from gpuprof.readers import chunks, coadding, omcldo2, omi_ancillary, omi_band, omi_irradiance
 from gpuprof.readers.omi_band import Band
 from gpuprof.readers.source import Block, Companions, orbit_number
 from gpuprof.readers.swath import Swath
@@ -34,7 +34,7 @@ class _Stored(NamedTuple):
     """A band's scanlines as the file holds them."""
 
     coefficients: NDArray
-    spectra: tuple[NDArray, NDArray, NDArray | None]
+    spectra: list[Callable[[], NDArray]]  # signal, noise and, if the file has it, quality
     flags: NDArray
 
 
@@ -166,11 +166,18 @@ class OmiRadiance:
     def blocks(self, pixels: int) -> Iterator[Block]:
         uv1, together = self._bands[0], self._settings.level1b.coadd_scanlines
         step = together * max(16 * (pixels // (16 * uv1.rows)), 1)  # whole chunks, as files are usually chunked
+        readers = [
+            [
+                chunks.Spectra(band, name, normaliser.channels)
+                for name in (band.signal, band.noise, band.quality)
+                if name in band
+            ]
+            for band, normaliser in zip(self._bands, self._normalisers)
+        ]
         for start in range(0, uv1.scanlines, step):
             scanlines, stored = slice(start, start + step), []
-            for band in self._bands:
-                # Whole spectra: cutting them inside netCDF costs more than it saves.
-                spectra = band.read_spectra((0, scanlines))
+            for band, own in zip(self._bands, readers):
+                spectra = [reader.fetch(scanlines) for reader in own]
                 stored.append(_Stored(band.coefficients(scanlines), spectra, self._read_flags(band, scanlines)))
             others = self._read_geolocation(scanlines) | {
                 name: values[scanlines] for name, values in self._ancillary.items()
@@ -180,8 +187,7 @@ class OmiRadiance:
     def _decode_band(self, index: int, stored: _Stored) -> dict[str, NDArray]:
         """Arrays (scanline, UV1 row, ...)."""
         band, normaliser = self._bands[index], self._normalisers[index]
-        signal, noise = (values.take(normaliser.channels, axis=2) for values in stored.spectra[:2])
-        quality = None if stored.spectra[2] is None else stored.spectra[2].take(normaliser.channels, axis=2)
+        signal, noise, quality = [*(decode() for decode in stored.spectra), None][:3]
         wavelength = band.wavelength_nm(stored.coefficients, normaliser.channels)
         ratio, variance = normaliser.divide(wavelength, *omi_band.decode(signal, noise, quality))
         flags, slits = stored.flags, normaliser.slits

@@ -79,12 +79,18 @@ class Backend(Protocol):
 
 
 class Job:
-    """Tables common to all pixels, float32 `inputs` with the pixel first, and one pixel's `shapes` of the rest."""
+    """Tables common to all pixels, float32 `inputs` with the pixel first, and one pixel's `shapes` of the rest.
 
-    def __init__(self, tables: Arrays, inputs: Arrays, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    `order` lists the pixels to run, by default all. Those left out may hold anything, and so will their results.
+    """
+
+    def __init__(
+        self, tables: Arrays, inputs: Arrays, shapes: Mapping[str, tuple[int, ...]], order: NDArray | None = None
+    ) -> None:
         self.tables = {name: np.ascontiguousarray(array, KINDS[name].dtype) for name, array in tables.items()}
         self.inputs = {name: np.ascontiguousarray(array, "f4") for name, array in inputs.items()}
         (self.pixels,) = {len(array) for array in self.inputs.values()}
+        self.order = np.arange(self.pixels) if order is None else order
         self.shapes = {"progress": (PROGRESS_SIZE,), **shapes} | {n: a.shape[1:] for n, a in self.inputs.items()}
 
     def work_arrays(self, program: Pass) -> list[str]:
@@ -99,5 +105,5 @@ class Job:
 
     def run_once(self, backend: Backend, steps: Iterable[Step], result: str) -> NDArray:
         with backend.load(self) as swath:
-            swath.run(self.program(steps, [result]), np.arange(self.pixels))
+            swath.run(self.program(steps, [result]), self.order)
             return swath.fetch(result)

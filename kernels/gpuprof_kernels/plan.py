@@ -20,8 +20,6 @@ from gpuprof_kernels.stages import (
 )
 from gpuprof_kernels.stages.two_stream import SUMS
 
-_FIRST_PASS, _LATER_PASSES = 3, 2  # iterations, after which the unfinished pixels are packed together again
-
 
 def _columns(size: int, windows: int) -> int:
     """Of `jacobian`: a window's part of the state and the residual, in whole blocks."""
@@ -65,13 +63,13 @@ def _shapes(size: int, windows: int, nodes: int, points: int, channels: int) -> 
     }
 
 
-def profile_job(tables: Arrays, inputs: Arrays) -> Job:
+def profile_job(tables: Arrays, inputs: Arrays, order: NDArray | None = None) -> Job:
     """A job for the plans here. Its sizes follow from the state and from whichever spectral tables it has."""
     size, windows = inputs["state"].shape[1], len(tables["windows"]) if "windows" in tables else 1
     corners = range(0, _columns(size, windows), layout.NORMAL_BLOCK)
     blocks = np.array([(w, i, j) for w in range(windows) for i in corners for j in corners if j <= i])
     nodes, points, channels = (len(tables.get(name, ())) for name in ("optics", "fine", "channel_window"))
-    return Job({**tables, "normal_blocks": blocks}, inputs, _shapes(size, windows, nodes, points, channels))
+    return Job({**tables, "normal_blocks": blocks}, inputs, _shapes(size, windows, nodes, points, channels), order)
 
 
 _RAYS = Step(geometry.trace_rays, layout.SURFACES)
@@ -129,16 +127,14 @@ def retrieve(backend: Backend, job: Job, spectra: bool, first: bool = True) -> d
 
     Unless this is the `first` call for these pixels, the 347 nm fit is not repeated.
     """
-    results = RESULTS + SPECTRA * spectra
-    pending = np.arange(job.pixels)
+    results, pending = RESULTS + SPECTRA * spectra, job.order
+    if not pending.size:
+        return {name: np.zeros((job.pixels, *job.shapes[name]), "f4") for name in (*_CARRIED, *results)}
+    # A pass should end when most pixels have: they need three iterations, or two under a loose tolerance.
+    iterations = 2 if job.tables["controls"][layout.COST_TOLERANCE] > 0.1 else 3
     with backend.load(job) as swath:
         while pending.size:
-            swath.run(retrieval_pass(job, first, _FIRST_PASS if first else _LATER_PASSES, results), pending)
-            pending, first = np.flatnonzero(swath.fetch("progress")[:, layout.OUTCOME] == layout.RUNNING), False
+            swath.run(retrieval_pass(job, first, iterations, results), pending)
+            pending = pending[swath.fetch("progress")[pending, layout.OUTCOME] == layout.RUNNING]
+            first, iterations = False, 3
         return {name: swath.fetch(name) for name in (*_CARRIED, *results)}
-
-
-def no_results(windows: int, slots: int, channels: int) -> dict[str, NDArray]:
-    """What `retrieve` would give for no pixels."""
-    shapes = _shapes(layout.FIRST_SLOT + windows * slots, windows, 0, 0, channels)
-    return {name: np.empty((0, *shape), "f4") for name, shape in shapes.items()}

@@ -62,7 +62,7 @@ class CudaSwath:
         names = {*job.work_arrays(program), "progress"}
         if not self.batch:
             pixel_bytes = sum(prod(job.shapes[name]) * np.dtype(KINDS[name].dtype).itemsize for name in names)
-            self.batch = max(min(job.pixels, int(_MEMORY_SHARE * device.free_bytes() / pixel_bytes)), 1)
+            self.batch = max(min(pixels.size, int(_MEMORY_SHARE * device.free_bytes() / pixel_bytes)), 1)
 
         listed, first = device.argument(device.upload(pixels.astype("i4"))), 0
         while first < pixels.size:

@@ -25,7 +25,7 @@ from gpuprof_kernels.primitives import (
     sqrt,
 )
 
-FEATURES = 14
+FEATURES = 15
 VARIABLES = FEATURES + 1  # the first is the constant 1
 TERMS = VARIABLES * (VARIABLES + 1) // 2  # products x[i] x[j], j <= i
 FOURIER_0, FOURIER_1, FOURIER_2, TRANSMISSION, ALBEDO = range(5)

@@ -37,20 +37,21 @@ SUM_NAMES = (
     "single_albedo",  # w
     "single_albedo_height",
     "single_albedo_4",  # w^4
-    "ozone",  # absorption depth; then the same weighted by the pressure fraction, and by its cube
+    "ozone",  # absorption depth; then the same weighted by powers of the pressure fraction
     "ozone_low",
+    "ozone_lower",
     "ozone_lowest",
 )
 UNITY, MULTIPLE, SUN_DIRECT, SUN_DIFFUSE, VIEW_DIRECT, VIEW_DIFFUSE, SPHERICAL_ALBEDO = range(7)
-_SINGLE, _HEIGHT, _AIR, _OZONE, _ALBEDO, _ALBEDO_HEIGHT, _ALBEDO_4, _DEPTH, _LOW, _LOWEST = range(7, 17)
+_SINGLE, _HEIGHT, _AIR, _OZONE, _ALBEDO, _ALBEDO_HEIGHT, _ALBEDO_4, _DEPTH, _MOMENT = range(7, 16)
 SUMS = len(SUM_NAMES)
 
 # What the downward sweep leaves at each rung for the upward one.
 _ABSORBED, _SCATTERED, _SUN, _VIEW, _PER_DEPTH, _LEAK, _PASS, _FROM_SUN, _FROM_VIEW = range(9)
 RUNG_SIZE = 9
-# Weights of the layer below each rung; the last rung has none.
-_LOW_WEIGHT = np.append((RUNG_FRACTION[1:] + RUNG_FRACTION[:-1]) / 2, 0).astype("f4")
-_LOWEST_WEIGHT = _LOW_WEIGHT**3
+# Weights (rung, moment) of the layer below each rung; the last rung has none.
+_MOMENTS = SUMS - _MOMENT
+_MOMENT_WEIGHT = (np.append((RUNG_FRACTION[1:] + RUNG_FRACTION[:-1]) / 2, 0)[:, None] ** [1, 2.5, 6]).astype("f4")
 
 Sigma = tuple[Real, Real, Real, Real]  # optical depth per DU of each amount
 
@@ -109,8 +110,8 @@ def sweep_down(
         sums[_ALBEDO] += single * albedo
         sums[_ALBEDO_HEIGHT] += single * albedo * RUNG_HEIGHT[i]
         sums[_ALBEDO_4] += single * (albedo * albedo) * (albedo * albedo)
-        sums[_LOW] += absorbs_below * _LOW_WEIGHT[i]
-        sums[_LOWEST] += absorbs_below * _LOWEST_WEIGHT[i]
+        for k in range(_MOMENTS):
+            sums[_MOMENT + k] += absorbs_below * _MOMENT_WEIGHT[i, k]
 
     ground = ONE / (leak + STREAM_COSINE)  # J at the ground for a unit source there
     sums[UNITY] = ONE
@@ -166,7 +167,9 @@ def sweep_up(cos_sun: Real, cos_view: Real, rungs: Scratch, seeds: Scratch, by_p
         by_ln_sun = sun * (by_sun_source * scatters + by_sun_beam) + by_single * single
         by_ln_view = view * (by_view_source * scatters + by_view_beam) + by_single * single
         by_absorbs = by_leak - by_ln_albedo * rungs[i, _PER_DEPTH]
-        by_moments = seeds[_LOW] * _LOW_WEIGHT[i] + seeds[_LOWEST] * _LOWEST_WEIGHT[i]
+        by_moments = ZERO
+        for k in range(_MOMENTS):
+            by_moments += seeds[_MOMENT + k] * _MOMENT_WEIGHT[i, k]
 
         by_path[row, RUNG_PATH[i]] = -by_ln_sun
         by_layer = HALF * (by_absorbs + by_absorbs_below) + _RESISTIVITY * by_resistance + by_moments
