@@ -15,6 +15,7 @@ _HOMES = {
     "Reason": "flags",
     "fit_slit": "physics.slit",
     "retrieve": "api",
+    "retrieve_total_ozone": "total_ozone.api",
     "simulate": "api",
     "apply_kernel": "layers",
     "open_l2": "level2.reader",

@@ -127,6 +127,7 @@ def retrieve_to_file(
     threads: int | None = None,
     progress: bool = False,
 ) -> Tally:
+    settings = product.tailor(settings)
     tally, model = Tally(), partial(product.model, settings=settings, backend=backend)
     with (
         NETCDF_LOCK,

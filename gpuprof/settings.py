@@ -10,6 +10,7 @@ from gpuprof.errors import InputError
 from gpuprof.files import PathLike
 from gpuprof.table.format import LIMITS
 from gpuprof.toml_settings import from_mapping, merge, read_toml
+from gpuprof.total_ozone.settings import TotalOzone
 from gpuprof_kernels.constants import LAYERS
 from gpuprof_kernels.layout import MAX_WINDOWS, SLOT_NAMES
 
@@ -167,6 +168,7 @@ class Settings:
     level1b: Level1b = Level1b()
     calibration: Calibration = Calibration()
     ancillary: Ancillary = Ancillary()
+    total_ozone: TotalOzone = TotalOzone()
     data: Data = Data()
     output: Output = Output()
 

@@ -19,6 +19,7 @@ from gpuprof.version import VERSION
 COMMANDS = {
     "demo": "simulate a small swath, retrieve it and draw the result",
     "retrieve": "retrieve ozone profiles from a scene file or a Level 1b file",
+    "total-ozone": "retrieve total ozone and the aerosol index, by the version-8 algorithm",
     "simulate": "simulate the spectra of a scene file",
     "validate": "compare Level 2 files with ozonesondes",
     "grid": "average Level 2 files by day or month on a latitude-longitude grid",

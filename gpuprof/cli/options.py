@@ -24,20 +24,29 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def add_model_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--preset", choices=settings.PRESETS, help="speed against accuracy (default: standard)")
+def add_model_options(parser: argparse.ArgumentParser, presets: bool = True) -> None:
+    if presets:
+        parser.add_argument("--preset", choices=settings.PRESETS, help="speed against accuracy (default: standard)")
     parser.add_argument("--no-ring", action="store_true", help="leave out the Ring effect")
     parser.add_argument("--config", metavar="FILE.toml", help="settings; the options here override them")
     parser.add_argument("--backend", choices=BACKENDS, default="auto", help="processor (default: %(default)s)")
     parser.add_argument("--threads", type=positive, metavar="N", help="CPU threads (default: every core)")
 
 
-def add_retrieval_options(parser: argparse.ArgumentParser) -> None:
-    add_model_options(parser)
+def add_retrieval_options(parser: argparse.ArgumentParser, profile: bool = True) -> None:
+    add_model_options(parser, profile)
     parser.add_argument("--coadd", type=positive, metavar="N", help="co-add N Level 1b scanlines (default: 1)")
     parser.add_argument("--calibration", metavar="DIR", help="apply the files of `gpuprof calibrate` in this folder")
     parser.add_argument("--row-mask", metavar="FILE", help="leave out the rows that `gpuprof monitor` masked")
-    parser.add_argument("--spectra", action="store_true", help="also write the measured, fitted and Ring spectra")
+    if profile:
+        parser.add_argument("--spectra", action="store_true", help="also write the measured, fitted and Ring spectra")
+
+
+def add_total_ozone_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--band", choices=("broad", "narrow"), help="of total ozone's six long channels (default: broad)"
+    )
+    parser.add_argument("--adjustments", metavar="FILE.toml", help="N-value adjustments from `gpuprof cross-calibrate`")
 
 
 def add_companion_options(parser: argparse.ArgumentParser) -> None:
@@ -58,9 +67,10 @@ def load_settings(args: argparse.Namespace) -> settings.Settings:
     given: dict[str, Any] = vars(args)
     return settings.load(
         args.config,
-        preset=args.preset,
+        preset=given.get("preset"),
         forward={"ring": False if args.no_ring else None},
         level1b={"coadd_scanlines": given.get("coadd")},
         calibration={"folder": _absolute(given.get("calibration")), "row_mask": _absolute(given.get("row_mask"))},
+        total_ozone={"band": given.get("band"), "adjustments": _absolute(given.get("adjustments"))},
         output={"spectra": given.get("spectra") or None},
     )

@@ -5,7 +5,7 @@ import argparse
 from gpuprof import backends, pipeline
 from gpuprof.cli import options
 from gpuprof.files import refuse_overwriting_inputs
-from gpuprof.products import PROFILE
+from gpuprof.products import PROFILE, Product
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,10 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_retrieval_options(parser)
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace, product: Product = PROFILE) -> None:
     settings, backend = options.load_settings(args), backends.choose(args.backend)
     companions = options.companions(args)
     refuse_overwriting_inputs(args.output, args.input, args.config, *companions)
     pipeline.retrieve_to_file(
-        PROFILE, args.input, companions, args.output, settings, backend, args.threads, not args.quiet
+        product, args.input, companions, args.output, settings, backend, args.threads, not args.quiet
     )

@@ -153,9 +153,7 @@ def complete(scenes: xr.Dataset, settings: Settings) -> Atmosphere:
     else:
         take.stand_ins["ozone_apriori_error"] = "built-in error model"
 
-    albedo = take.scalar(
-        "surface_albedo", -0.1, 1.3, settings.apriori.surface_albedo, f"constant {settings.apriori.surface_albedo}"
-    )
+    albedo = _albedo(take, settings)
     fraction = take.scalar("cloud_fraction", -0.1, 1.1, 0.0, "constant 0")
     cloud = _cloud_hpa(take, settings, fraction, levels[:, -1])
     level = grid.nearest_level(levels, tropopause)
@@ -163,6 +161,35 @@ def complete(scenes: xr.Dataset, settings: Settings) -> Atmosphere:
     return Atmosphere(
         take.flags, levels, tropopause, level, met_hpa, met_k, cloud, fraction, albedo, prior, error, take.stand_ins
     )
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    """The part of an Atmosphere that total ozone needs, which is much quicker to find."""
+
+    flags: NDArray
+    surface_hpa: NDArray
+    cloud_hpa: NDArray
+    albedo: NDArray
+    met: tuple[NDArray, NDArray] | None  # hPa and K, if the scenes have them
+    stand_ins: dict[str, str]
+
+
+def surfaces(scenes: xr.Dataset, settings: Settings) -> Surfaces:
+    take, normals, met = _Completer(scenes), climatology.load(settings.data.climatology), None
+    latitude, longitude = (np.nan_to_num(np.clip(take.given(name), -360, 360)) for name in ("latitude", "longitude"))
+    if "met_temperature" in scenes:
+        met = take.met(normals.met_hpa, normals.met_k[0, :1])
+    else:
+        take.stand_ins["met_temperature"] = normals.version
+    surface, albedo = _surface_hpa(take, settings, latitude, longitude), _albedo(take, settings)
+    cloud = _cloud_hpa(take, settings, np.zeros(surface.shape), surface)
+    return Surfaces(take.flags, surface, cloud, albedo, met, take.stand_ins)
+
+
+def _albedo(take: _Completer, settings: Settings) -> NDArray:
+    default = settings.apriori.surface_albedo
+    return take.scalar("surface_albedo", -0.1, 1.3, default, f"constant {default}")
 
 
 def _surface_hpa(take: _Completer, settings: Settings, latitude: NDArray, longitude: NDArray) -> NDArray:

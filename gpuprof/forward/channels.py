@@ -45,6 +45,13 @@ def _reach_nm(slit: NDArray) -> NDArray:
     return slit[..., 0] * layout.SLIT_CUTOFF ** (1 / slit[..., 1])
 
 
+def sound_slits(slit: NDArray, settings: Settings) -> NDArray:
+    """Whether the forward model can follow each pair of width and shape."""
+    with np.errstate(all="ignore"):
+        sound = within(slit[..., 1], *_SHAPES) & (slit[..., 0] >= _MIN_WIDTH_STEPS * settings.forward.fine_step_nm)
+        return sound & (_reach_nm(slit) <= _MAX_REACH_NM)
+
+
 def select(
     scenes: xr.Dataset,
     windows_nm: Sequence[tuple[float, float]],
@@ -69,9 +76,7 @@ def select(
     slit = np.stack(
         [scenes["slit_width"].values[:, chosen], scenes["slit_shape"].values[:, chosen]], axis=2, dtype="f4"
     )
-    with np.errstate(all="ignore"):
-        sound = within(slit[..., 1], *_SHAPES) & (slit[..., 0] >= _MIN_WIDTH_STEPS * settings.forward.fine_step_nm)
-        sound &= _reach_nm(slit) <= _MAX_REACH_NM
+    sound = sound_slits(slit, settings)
     slit[~sound] = 0.3, 2.0
     edges, taken = np.cumsum([0, *map(len, columns)]), np.concatenate(columns)
     flags = np.where(sound.all(axis=1), 0, Reason.BAD_INSTRUMENT)

@@ -18,14 +18,21 @@ class Terrain:
     altitude_m: NDArray
     version: str
 
-    def pressure_hpa(self, latitude_deg: NDArray, longitude_deg: NDArray) -> NDArray:
-        """The US Standard Atmosphere's pressure at the nearest cell's height."""
+    def _height_m(self, latitude_deg: NDArray, longitude_deg: NDArray) -> NDArray:
         west = self.longitude_deg[0] - (360 - np.ptp(self.longitude_deg)) / 2
         cell = (
             _nearest(self.latitude_deg, latitude_deg),
             _nearest(self.longitude_deg, (longitude_deg - west) % 360 + west),
         )
-        return STANDARD_HPA * (1 - self.altitude_m[cell] / 44330.8) ** 5.25588
+        return self.altitude_m[cell]
+
+    def pressure_hpa(self, latitude_deg: NDArray, longitude_deg: NDArray) -> NDArray:
+        """The US Standard Atmosphere's pressure at the nearest cell's height."""
+        return STANDARD_HPA * (1 - self._height_m(latitude_deg, longitude_deg) / 44330.8) ** 5.25588
+
+    def is_water(self, latitude_deg: NDArray, longitude_deg: NDArray) -> NDArray:
+        """Whether the nearest cell lies at sea level exactly. Lakes count as land."""
+        return self._height_m(latitude_deg, longitude_deg) == 0
 
 
 def _nearest(axis: NDArray, values: NDArray) -> NDArray:

@@ -15,9 +15,12 @@ from gpuprof_kernels.stages import (
     diagnostics,
     estimation,
     geometry,
+    n_values,
     profile,
     reflectivity,
     spectrum,
+    total_column,
+    total_tables,
     transfer,
 )
 
@@ -39,6 +42,13 @@ STAGES: tuple[Stage, ...] = (
     estimation.take_step,
     diagnostics.characterise,
     diagnostics.measure_fit,
+    n_values.measure_channel,
+    n_values.average_temperature,
+    total_tables.weigh_nodes,
+    total_tables.look_up_radiance,
+    total_tables.look_up_paths,
+    total_column.match_radiances,
+    total_column.correct_column,
 )
 PARAMETERS = {stage: array_parameters(stage) for stage in STAGES}
 KINDS = {name: kind for parameters in PARAMETERS.values() for name, kind in parameters.items()}

@@ -1,0 +1,108 @@
+"""Total ozone for a block of scenes: observe, adjust, invert, flag and label."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuprof.errors import InputError
+from gpuprof.flags import FATAL, Reason
+from gpuprof.forward import packing
+from gpuprof.level2 import profiles, schema
+from gpuprof.reference import terrain
+from gpuprof.settings import Forward, Settings
+from gpuprof.total_ozone import adjustments, inversion, observations
+from gpuprof.total_ozone.schema import VARIABLES, Condition
+from gpuprof.total_ozone.standard_profiles import UMKEHR_HPA
+from gpuprof_kernels import total_layout as layout
+from gpuprof_kernels.job import Backend
+
+_CONVERGED_DU = 0.1
+_GLINT_DEG = 20.0  # between the line of sight and the sun's mirror image
+_GLINT_CLOUD_FRACTION = 0.5  # a pixel brighter than this is cloud, whatever the angles
+_ABSORBING_INDEX = 1.5
+_POOR_RESIDUAL = 5.0  # in N, or 12 %
+
+
+def tailor(settings: Settings) -> Settings:
+    """The profile's presets do not apply, nor its soft calibration, which stops short of 331 nm."""
+    if settings.total_ozone.adjustments is not None:  # so that a bad file stops the run at once
+        adjustments.load(settings.total_ozone.adjustments, settings.total_ozone.band)
+    calibration = settings.calibration
+    if calibration.folder is not None:
+        calibration = replace(calibration, skip=tuple(dict.fromkeys([*calibration.skip, "soft", "common_mode"])))
+    return replace(settings, preset="standard", forward=Forward(ring=settings.forward.ring), calibration=calibration)
+
+
+def ranges_nm(settings: Settings) -> list[tuple[float, float]]:
+    return [(low, high) for low, high in observations.ranges_nm(settings.total_ozone.band == "broad").tolist()]
+
+
+def _conditions(values: dict[str, NDArray], water: NDArray) -> NDArray:
+    sun, view, azimuth = (np.radians(values[name]) for name in observations.NAMES[2:5])
+    cos_glint = np.cos(sun) * np.cos(view) + np.sin(sun) * np.sin(view) * np.cos(azimuth)
+    snow = values["surface_albedo"] >= layout.SNOW_ALBEDO
+    glint = water & ~snow & (cos_glint > np.cos(np.radians(_GLINT_DEG)))
+    found = {
+        Condition.SUN_GLINT: glint & (values["cloud_fraction"] < _GLINT_CLOUD_FRACTION),
+        Condition.ABSORBING_AEROSOL: values["aerosol_index"] > _ABSORBING_INDEX,
+        Condition.LONG_PATH: values["slant_ozone_column"] > layout.LONG_PATH_DU,
+        Condition.SNOW_OR_ICE: snow,
+        Condition.WATER: water,
+        Condition.CHANNEL_MISSING: np.isnan(values["n_value"]).any(axis=1),
+    }
+    return np.sum([where * int(bit) for bit, where in found.items()], axis=0)
+
+
+def _warnings(values: dict[str, NDArray], converged: NDArray) -> NDArray:
+    poor = (np.abs(values["residual"][:, : layout.REFLECTIVITY_CHANNEL]) > _POOR_RESIDUAL).any(axis=1)
+    flags = packing.ozone_flags(values["total_ozone_column"][:, None])
+    return flags | np.where(converged, 0, Reason.NOT_CONVERGED) | np.where(poor, Reason.POOR_FIT, 0)
+
+
+def _adjustment(scenes: xr.Dataset, pixels: NDArray, settings: Settings) -> tuple[NDArray, str]:
+    if (path := settings.total_ozone.adjustments) is None:
+        return np.zeros((pixels.size, layout.CHANNELS), "f4"), "none"
+    table = adjustments.load(path, settings.total_ozone.band)
+    if "row" not in scenes:
+        raise InputError(f"has no `row`, which the adjustments of {path} need")
+    return table.for_rows(scenes["row"].values[pixels]), f"{path.name} ({table.version})"
+
+
+def retrieve_block(scenes: xr.Dataset, settings: Settings, backend: Backend) -> xr.Dataset:
+    """Level 2 variables, on a `pixel` dimension, for standardised scenes."""
+    seen, flags, stand_ins = observations.observe(scenes, settings, backend)
+    pixels = np.flatnonzero(flags & FATAL == 0)
+    values = {name: array[pixels] for name, array in seen.items()} if pixels.size < flags.size else dict(seen)
+    values["n_value_adjustment"], adjusted_by = _adjustment(scenes, pixels, settings)
+    values |= inversion.invert(
+        values | {"n_value": values["n_value"] + values["n_value_adjustment"]}, settings, backend
+    )
+
+    sound = np.isfinite(values["total_ozone_column"]) & (values["total_ozone_column"] > 0)
+    if not sound.all():
+        flags[pixels[~sound]] |= Reason.SOLVE_FAILED
+        pixels, values = pixels[sound], {name: array[sound] for name, array in values.items()}
+    converged, status = values.pop("last_ozone_change") < _CONVERGED_DU, np.full(flags.size, -1)
+    status[pixels] = converged
+    flags[pixels] |= _warnings(values, converged)
+    water = terrain.load(settings.data.terrain).is_water(values["latitude"], scenes["longitude"].values[pixels])
+    values["condition_flags"] = _conditions(values, water)
+
+    located = profiles.geolocation(scenes)
+    values = {name: array for name, array in values.items() if name not in located}
+    if pixels.size < flags.size:
+        values = {name: packing.spread(array, pixels, flags.size) for name, array in values.items()}
+    values = located | values | {"exit_status": status, "reason_flags": flags}
+    product = schema.build(values, "Total ozone and aerosol index", VARIABLES)
+    axes = {
+        "channel_wavelength": ("channel", np.array(layout.CHANNELS_NM), "centre of each channel, in vacuum", "nm"),
+        "layer_bottom_pressure": ("layer", UMKEHR_HPA[1:], "pressure at the bottom of each layer", "hPa"),
+    }
+    labelled = {
+        name: xr.Variable(dimension, axis, {"long_name": text, "units": units}, {"group": "support_data"})
+        for name, (dimension, axis, text, units) in axes.items()
+    }
+    attrs = packing.provenance(settings, stand_ins, backend.name) | {"n_value_adjustments": adjusted_by}
+    return product.assign(labelled).assign_attrs(attrs)
