@@ -235,7 +235,8 @@ def correct_column(
     """Steps 2 and 3, both linear about the solution of step 1."""
     x, band = (column[FAMILY_DU, p] - _CENTRE_DU) * _PER_DU, sight[BAND, p]
     path = ONE / sight[COS_SUN, p] + ONE / sight[COS_VIEW, p]
-    standard, changes = scratch(UMKEHR_LAYERS, f32), scratch((_CHANGES, CHANNELS), f32)
+    standard, gains = scratch(UMKEHR_LAYERS, f32), scratch(UMKEHR_LAYERS, f32)
+    changes = scratch((_CHANGES, CHANNELS), f32)
     factors, optics = scratch((PATH_CHANNELS, _SHARES), f32), scratch((CHANNELS, 3), f32)
 
     # From here on, columns end at the ground.
@@ -243,7 +244,8 @@ def correct_column(
     for layer in range(UMKEHR_LAYERS):
         amount, slope = _standard_layer(standard_table, band, layer, x)
         above = _above(umkehr_hpa, layer, sight[GROUND_HPA, p])
-        standard[layer], step1, growth = amount, step1 + above * amount, growth + above * slope
+        standard[layer], gains[layer] = amount, above * slope
+        step1, growth = step1 + above * amount, growth + above * slope
         prior += above * amount * shape_ratio[layer, p]
         if layer == _UPPER_LAYERS - 1:
             upper = prior
@@ -254,7 +256,7 @@ def correct_column(
         for k in range(3):
             optics[channel, k] = pick(channel_optics, sight[TABLE, p], channel, k)
 
-    hidden = ZERO
+    hidden, response = ZERO, ZERO
     for layer in range(UMKEHR_LAYERS):
         over_ground = _above(umkehr_hpa, layer, sight[GROUND_HPA, p])
         over_cloud = _above(umkehr_hpa, layer, sight[CLOUD_HPA, p])
@@ -279,9 +281,10 @@ def correct_column(
             changes[_BY_SHAPE, channel] += by_depth * sigma * moved
         umkehr_du[layer, p] = amount * over_ground
         hidden += amount * (over_ground - over_cloud)
-        efficiency[layer, p] = _unmatched(p, by_channel, changes, layer, OZONE_CHANNEL) / _unmatched(
-            p, by_channel, changes, _BY_COLUMN, OZONE_CHANNEL
-        )
+        efficiency[layer, p] = _unmatched(p, by_channel, changes, layer, OZONE_CHANNEL)
+        response += efficiency[layer, p] * gains[layer] / growth
+    for layer in range(UMKEHR_LAYERS):  # a change within the family is retrieved in full
+        efficiency[layer, p] /= response
 
     # Step 2: the climatological shape, and the pixel's temperature.
     ozone, reflectivity = _make_up(p, by_channel, changes, _BY_PRIOR)
@@ -294,9 +297,9 @@ def correct_column(
     shape_ozone, shape_reflectivity = _make_up(p, by_channel, changes, _BY_SHAPE)
     fit, norm = ZERO, _SHAPE_DAMPING
     for channel in range(SHORT_CHANNELS):
-        residual, response = by_channel[RESIDUAL_2, channel, p], changes[_BY_SHAPE, channel]
+        residual, effect = by_channel[RESIDUAL_2, channel, p], changes[_BY_SHAPE, channel]
         known = absolute(residual) < f32(1000)
-        fit, norm = fit + where(known, residual * response, ZERO), norm + where(known, response * response, ZERO)
+        fit, norm = fit + where(known, residual * effect, ZERO), norm + where(known, effect * effect, ZERO)
     amplitude = fit / norm * minimum(maximum((step2 * path - _LONG_PATH_DU) / _RAMP_DU, ZERO), ONE)
     for channel in range(CHANNELS):
         by_channel[RESIDUAL_3, channel, p] = (
