@@ -168,7 +168,7 @@ class Settings:
     level1b: Level1b = Level1b()
     calibration: Calibration = Calibration()
     ancillary: Ancillary = Ancillary()
-    total_ozone: TotalOzone = TotalOzone()
+    total_ozone: TotalOzone = TotalOzone()  # noqa: RUF009 (frozen)
     data: Data = Data()
     output: Output = Output()
 

@@ -15,6 +15,7 @@ _COMPANIONS = {
     "met_profiles": "OMUFPMET file of the same orbit: temperature",
     "met_surface": "OMUFPSLV file of the same orbit: surface and tropopause pressure",
     "albedo": "OMLER surface reflectance climatology",
+    "geolocation": "GOTCO file of an OMPS SDR (default: the one beside it, of the same granule)",
 }
 
 

@@ -29,8 +29,15 @@ def open_source(
         if any(name.endswith("_RADIANCE") for name in groups):
             orbit = OmiRadiance(Path(path), file, companions, settings, ranges_nm)
             yield _corrected(orbit, orbit.calibration, settings)
+        elif groups & {"BinScheme1", "All_Data"}:
+            from gpuprof.readers import omps
+
+            yield calibrated(omps.open_mapper(Path(path), file, companions, settings, ranges_nm), settings)
         elif (groups and "pixel" not in file.dimensions) or "product" in groups:
-            raise InputError(f"{path}: {_describe(groups)}, not a scene file or OMI collection 4 radiances (OML1BRUG)")
+            raise InputError(
+                f"{path}: {_describe(groups)}, not a scene file, OMI collection 4 radiances (OML1BRUG) "
+                "or OMPS Nadir Mapper radiances (NMEV or SOMTC)"
+            )
         elif any(companions) or settings.level1b.coadd_scanlines > 1:
             raise InputError(f"{path}: a scene file takes no irradiance, ancillary files or co-adding")
         else:
@@ -65,6 +72,6 @@ def _corrected(source: Source, files: Mapping[str, Path], settings: Settings) ->
 def _describe(groups: set[str]) -> str:
     if any(name.endswith("_IRRADIANCE") for name in groups):
         return "this is an irradiance file"
-    if "product" in groups or "HDFEOS" in groups:
+    if groups & {"product", "HDFEOS", "ScienceData"}:
         return "this is a Level 2 or 3 product"
     return f"it has the groups {', '.join(sorted(groups))}"

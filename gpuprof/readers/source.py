@@ -25,6 +25,7 @@ class Companions(NamedTuple):
     met_profiles: PathLike | None = None  # OMUFPMET: temperature
     met_surface: PathLike | None = None  # OMUFPSLV: surface and tropopause pressure
     albedo: PathLike | None = None  # OMLER: one climatology for every orbit
+    geolocation: PathLike | None = None  # GOTCO, for an OMPS SDR
 
 
 class Source(Protocol):

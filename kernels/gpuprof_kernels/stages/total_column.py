@@ -221,7 +221,7 @@ def correct_column(
     standard_table: Table3,  # (band, layer, the powers of its ozone and then its temperature)
     channel_optics: Table3,  # (table, channel, 3): optical depth per DU, as a quadratic in scaled temperature
     path_mixture: Table2,  # (channel, channel of the path table)
-    aerosol_slope: Table1,  # relative error of the column per unit of index: at a path of 2, per path, longest path
+    aerosol_slope: Table1,  # the column's relative error per unit of index is [0] (2 / path)^[1]
     sight: Field1,
     umkehr_k: Field1,
     shape_ratio: Field1,  # of the climatological profile to the standard one of the same column
@@ -305,7 +305,7 @@ def correct_column(
         by_channel[RESIDUAL_3, channel, p] = (
             by_channel[RESIDUAL_2, channel, p] - amplitude * changes[_BY_SHAPE, channel]
         )
-    slope = aerosol_slope[0] + aerosol_slope[1] * (minimum(path, aerosol_slope[2]) - f32(2))
+    slope = aerosol_slope[0] * exp(aerosol_slope[1] * log(f32(2) / path))
 
     column[STEP1_DU, p], column[STEP2_DU, p] = step1, step2
     column[STEP3_DU, p] = (step2 + amplitude * shape_ozone) * exp(-slope * index)
