@@ -13,7 +13,7 @@ from gpuprof_kernels import total_layout as layout
 from gpuprof_kernels.constants import REFERENCE_K, TEMPERATURE_SCALE_K
 
 # The column's relative error per unit of aerosol index is a (2 / path)^b, where path = sec(sun) + sec(view).
-AEROSOL_SLOPE = 0.0, 0.0  # a and b, from scripts/fit_aerosol_slope.py
+AEROSOL_SLOPE = 0.0237, 1.88  # a and b, from scripts/fit_aerosol_slope.py
 _DARKEST = 1e-7  # of I0: less reflected light than this is lost in float32's rounding
 
 
