@@ -21,6 +21,7 @@ COMMANDS = {
     "retrieve": "retrieve ozone profiles from a scene file or a Level 1b file",
     "total-ozone": "retrieve total ozone and the aerosol index, by the version-8 algorithm",
     "simulate": "simulate the spectra of a scene file",
+    "cross-calibrate": "tie a sensor's total ozone to a reference product, and diagnose what remains",
     "validate": "compare Level 2 files with ozonesondes",
     "grid": "average Level 2 files by day or month on a latitude-longitude grid",
     "plot": "draw a map, a curtain, a profile, averaging kernels or spectral residuals",

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Literal
 
@@ -30,12 +30,17 @@ class Adjustments:
         if not self.rows:
             raise InputError("has no `rows`; `gpuprof cross-calibrate derive` writes a file of adjustments")
         for number, row in enumerate(self.rows):
-            if len(row) != CHANNELS or max(map(abs, row)) > _LARGEST:
+            if row and (len(row) != CHANNELS or max(map(abs, row)) > _LARGEST):
                 raise InputError(f"row {number} must hold {CHANNELS} N-values, each within {_LARGEST} of zero")
+
+    @cached_property
+    def array(self) -> NDArray:
+        """(row, channel); NaN for an empty row, which could not be calibrated."""
+        return np.array([row or [np.nan] * CHANNELS for row in self.rows], "f4")
 
     @property
     def version(self) -> str:
-        return f"sha256 {hashlib.sha256(np.array(self.rows).tobytes()).hexdigest()[:12]}"
+        return f"sha256 {hashlib.sha256(self.array.tobytes()).hexdigest()[:12]}"
 
     def save(self, path: PathLike) -> None:
         lines = [
@@ -57,7 +62,7 @@ class Adjustments:
             raise InputError(
                 f"its rows run from {row.min()} to {row.max()}, and the adjustments' from 0 to {len(self.rows) - 1}"
             )
-        return np.array(self.rows, "f4")[row]
+        return self.array[row]
 
 
 @lru_cache(4)

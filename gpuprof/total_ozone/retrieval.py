@@ -75,7 +75,9 @@ def retrieve_block(scenes: xr.Dataset, settings: Settings, backend: Backend) -> 
     seen, flags, stand_ins = observations.observe(scenes, settings, backend)
     pixels = np.flatnonzero(flags & FATAL == 0)
     values = {name: array[pixels] for name, array in seen.items()} if pixels.size < flags.size else dict(seen)
-    values["n_value_adjustment"], adjusted_by = _adjustment(scenes, pixels, settings)
+    adjustment, adjusted_by = _adjustment(scenes, pixels, settings)
+    flags[pixels[np.isnan(adjustment[:, 0])]] |= Reason.UNCALIBRATED
+    values["n_value_adjustment"] = np.nan_to_num(adjustment)
     values |= inversion.invert(
         values | {"n_value": values["n_value"] + values["n_value_adjustment"]}, settings, backend
     )

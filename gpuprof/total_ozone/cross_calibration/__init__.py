@@ -1,0 +1,1 @@
+"""Tying sensors together: soft calibration against a reference product, and its diagnostics."""
