@@ -88,7 +88,9 @@ def write_noaa(folder, scenes, swaths=(3, 2), start="2200000", packaged=False):
         return np.pad(values, widths, constant_values=NOAA_FILL if values.dtype.kind == "f" else -999)
 
     def stacked(values, *shape):
-        return np.concatenate([padded(part, padded_swaths, *shape) for part in np.split(values, np.cumsum(swaths)[:-1])])
+        return np.concatenate(
+            [padded(part, padded_swaths, *shape) for part in np.split(values, np.cumsum(swaths)[:-1])]
+        )
 
     gains, sun = 1 + 0.1 * np.arange(len(swaths)), _sun(swath)
     radiance = swath["normalized_radiance"] * sun * np.repeat(gains, swaths)[:, None, None]

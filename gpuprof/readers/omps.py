@@ -141,7 +141,9 @@ class NasaLevel1b(_Mapper):
             Group(path, file, f"BinScheme1/{name}Data") for name in ("Science", "Calibration", "Geolocation")
         )
         self._stored = scanlines, rows, channels = self._spectral_shape(self._science, "Radiance")
-        pixels = _geolocation(located, (scanlines, rows), "Corner") | {"reason_flags": np.zeros((scanlines, rows), "i4")}
+        pixels = _geolocation(located, (scanlines, rows), "Corner") | {
+            "reason_flags": np.zeros((scanlines, rows), "i4")
+        }
         self._locate(pixels, _utc(_TAI93, _values(located, "ImageMidpoint_TAI93", (scanlines,))))
         self.attrs |= {} if (orbit := orbit_number(path, file)) is None else {"orbit": orbit}
 
@@ -216,7 +218,9 @@ class NoaaSdr(_Mapper):
 
     def _read(self, scanlines: slice) -> tuple[NDArray, ...]:
         lines = self._lines[scanlines]
-        radiance = _values(self._sdr, "RadianceEarth", self._stored, (slice(lines[0], lines[-1] + 1), *self._extent[1:]))
+        radiance = _values(
+            self._sdr, "RadianceEarth", self._stored, (slice(lines[0], lines[-1] + 1), *self._extent[1:])
+        )
         return radiance[lines - lines[0]], self._granule[scanlines]
 
     def _normalise(self, *stored: NDArray) -> dict[str, NDArray]:
@@ -236,7 +240,9 @@ def _find_geolocation(path: Path, file: netCDF4.Dataset, given: Path | None) -> 
         return path
     if named and (beside := sorted(path.parent.glob(f"GOTCO_{named[1]}_*.h5"))):
         return beside[-1]
-    raise InputError(f"{path}: an SDR needs its GOTCO file, beside it under the same granule's name or as --geolocation")
+    raise InputError(
+        f"{path}: an SDR needs its GOTCO file, beside it under the same granule's name or as --geolocation"
+    )
 
 
 def open_mapper(
@@ -252,5 +258,7 @@ def open_mapper(
     if _SDR not in (groups := file["All_Data"].groups):
         kind = "geolocation alone; give its SOMTC file" if _GEO in groups else f"{', '.join(groups)}, not {_SDR}"
         raise InputError(f"{path}: holds {kind}")
-    geolocation = _find_geolocation(path, file, None if companions.geolocation is None else Path(companions.geolocation))
+    geolocation = _find_geolocation(
+        path, file, None if companions.geolocation is None else Path(companions.geolocation)
+    )
     return NoaaSdr(path, file, geolocation, settings)

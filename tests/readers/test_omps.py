@@ -59,7 +59,11 @@ def test_an_eclipse_is_flagged_in_the_second_granule(scenes, tmp_path):
 def test_coadding_and_the_earth_sun_distance(scenes, tmp_path):
     sdr, _ = write_noaa(tmp_path, scenes)
     plain = retrieve(sdr)
-    assert retrieve(sdr, config={"level1b": {"coadd_scanlines": 2}})["latitude"][:, 0].values.tolist() == [5.25, 6.25, 7]
+    assert retrieve(sdr, config={"level1b": {"coadd_scanlines": 2}})["latitude"][:, 0].values.tolist() == [
+        5.25,
+        6.25,
+        7,
+    ]
     scaled = retrieve(sdr, config={"level1b": {"earth_sun_scaling": "radiance"}})
     np.testing.assert_allclose(scaled["n_value"] - plain["n_value"], -200 * np.log10(0.9947), atol=0.02)
 
@@ -95,4 +99,6 @@ def test_the_product_can_be_gridded_and_drawn(scenes, tmp_path):
     assert main(["plot", "map", level2, "--variable", "aerosol_index", "-o", picture, "-q"]) == 0
     with h5py.File(grid) as file:
         assert file["aerosol_index_count"][...].sum() == 20
-        assert np.nanmean(file["total_ozone_column"]) == pytest.approx(scenes["ozone"].sum("layer").mean(), rel=0.005)
+        assert np.nanmean(file["total_ozone_column"]) == pytest.approx(
+            scenes["ozone"].values.sum(axis=1).mean(), rel=0.005
+        )

@@ -42,7 +42,7 @@ def observe(sensor, month, latitude, longitude, seed):
         row=np.arange(ROWS),
     )
     usual = gpuprof.simulate(scenes.isel(pixel=slice(None, None, ROWS)), backend="cpu")["ozone"].values
-    ozone = np.repeat(usual, ROWS, axis=0) * rng.normal(1, 0.015, (scenes.sizes["pixel"], 1))
+    ozone = np.repeat(usual, ROWS, axis=0) * rng.normal(1, 0.01, (scenes.sizes["pixel"], 1))
     scenes = gpuprof.simulate(scenes.assign(ozone=(("pixel", "layer"), ozone)), backend="cpu")
     gain = 1 + relative_bias(sensor, scenes["wavelength"].values[0])[scenes["row"]]
     noise = np.random.default_rng([seed, len(sensor), ord(sensor[0])]).normal(1, 0.001, gain.shape)

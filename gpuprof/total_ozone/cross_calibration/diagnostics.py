@@ -65,7 +65,9 @@ def _homogeneity(values: Arrays) -> NDArray:
     row, rows = values["row"], values["row"].max() + 1
     if row.size % rows or np.any(row.reshape(-1, rows) != np.arange(rows)):
         return np.full(row.size, np.nan)
-    return homogeneity_deviation(np.where(values["good"], values["total_ozone_column"], np.nan).reshape(-1, rows)).ravel()
+    return homogeneity_deviation(
+        np.where(values["good"], values["total_ozone_column"], np.nan).reshape(-1, rows)
+    ).ravel()
 
 
 def _cells(values: Arrays) -> NDArray:

@@ -86,7 +86,7 @@ def two_grids(pairs: Pairs, names: tuple[str, str], label: str) -> Figure:
     add_colour_bar(world, image, f"Second less first: {label}", "both")
     low, high = min(pairs.first.min(), pairs.second.min()), max(pairs.first.max(), pairs.second.max())
     ends = low - 0.03 * (high - low) - 0.01, high + 0.03 * (high - low) + 0.01
-    *_, mesh = scatter.hist2d(pairs.first, pairs.second, 80, (ends, ends), norm=LogNorm())
+    *_, mesh = scatter.hist2d(pairs.first, pairs.second, bins=80, range=(ends, ends), norm=LogNorm())
     scatter.plot(ends, ends, color=GREY, linewidth=0.8)
     scatter.set(xlabel=literal(names[0]), ylabel=literal(names[1]), title=label[0].upper() + label[1:], aspect=1)
     add_colour_bar(scatter, mesh, "Cells")

@@ -110,6 +110,8 @@ def write_comparison(paired: Mapping[str, Pairs], names: tuple[str, str], folder
         page.table(pd.DataFrame(backgrounds, columns=["product", "median index", "its spread without smoke and dust"]))
     for name, pairs in paired.items():
         page.section(_LABELS[name][0].upper() + _LABELS[name][1:])
-        page.figure(figures.two_grids(pairs, names, _LABELS[name]), "The mean difference, and each cell of each period.")
+        page.figure(
+            figures.two_grids(pairs, names, _LABELS[name]), "The mean difference, and each cell of each period."
+        )
     write_csv(table.rename(columns=lambda column: column.lower().replace(" ", "_")), folder / "statistics.csv")
     page.write(folder / "report.html")
