@@ -113,5 +113,5 @@ def build(values: Mapping[str, NDArray], title: str, variables: Mapping[str, Var
         labelled[name] = xr.Variable(
             ("pixel", *spec.dims), array.astype(spec.dtype, copy=False), attrs | dict(spec.attrs), encoding
         )
-    attrs = {"Conventions": "CF-1.11", "title": title, "source": f"gpuprof {VERSION}", "format_version": FORMAT_VERSION}
-    return xr.Dataset(labelled, attrs=attrs)
+    about = {"Conventions": "CF-1.11", "title": title, "source": f"gpuprof {VERSION}", "format_version": FORMAT_VERSION}
+    return xr.Dataset(labelled, attrs=about)
