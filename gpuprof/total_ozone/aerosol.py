@@ -43,7 +43,7 @@ def _effect(pixel: xr.Dataset, layer: Layer) -> NDArray:
     profile = np.exp(-((middle_km - layer.height_km) ** 2) / 2) * -np.diff(air.altitude_km)
     depth = layer.optical_depth * np.outer(profile / profile.sum(), (360 / _WAVELENGTHS_NM) ** layer.angstrom_exponent)
     scattered = layer.single_scattering_albedo * depth
-    angles = [float(pixel[f"{name}_angle"]) for name in ("solar_zenith", "viewing_zenith", "relative_azimuth")]
+    sun, view, azimuth = (float(pixel[f"{n}_angle"]) for n in ("solar_zenith", "viewing_zenith", "relative_azimuth"))
     optics = polarised.Optics(
         air.altitude_km,
         np.hstack([molecules, molecules + (1 - layer.asymmetry) * scattered]),
@@ -51,7 +51,9 @@ def _effect(pixel: xr.Dataset, layer: Layer) -> NDArray:
         np.tile(rayleigh.anisotropy(_WAVELENGTHS_NM), 2),
         np.full(2 * _WAVELENGTHS_NM.size, float(pixel["surface_albedo"])),
     )
-    radiance = polarised.single_scatter(optics, *angles) + polarised.multiple_scatter(optics, *angles)
+    radiance = polarised.single_scatter(optics, sun, view, azimuth) + polarised.multiple_scatter(
+        optics, sun, view, azimuth
+    )
     clean, hazy = radiance.reshape(2, -1)
     return np.log(hazy / clean)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gpuprof import scenes as scene_format
 from gpuprof.errors import GpuprofError
@@ -68,7 +68,7 @@ def simulate_standard(
     above = np.pad(np.cumsum(family.fine_du(values.pop("column_du")), axis=1), ((0, 0), (1, 0)))
     values["pressure_levels"] = _levels_hpa(values["surface_pressure"])
     values["ozone"] = np.diff([np.interp(p, FINE_HPA, a) for p, a in zip(values["pressure_levels"], above)])
-    common = {
+    common: dict[str, ArrayLike] = {
         "time": np.datetime64("2010-01-01", "ns"),
         "latitude": 0.0,
         "longitude": 0.0,

@@ -70,6 +70,13 @@ def _adjustment(scenes: xr.Dataset, pixels: NDArray, settings: Settings) -> tupl
     return table.for_rows(scenes["row"].values[pixels]), f"{path.name} ({table.version})"
 
 
+def _spread(values: NDArray, pixels: NDArray, count: int) -> NDArray:
+    """`values` of the listed pixels in their places among `count`; the others are NaN, or 0 for integers."""
+    full = np.full((count, *values.shape[1:]), np.nan if values.dtype.kind == "f" else 0, values.dtype)
+    full[pixels] = values
+    return full
+
+
 def retrieve_block(scenes: xr.Dataset, settings: Settings, backend: Backend) -> xr.Dataset:
     """Level 2 variables, on a `pixel` dimension, for standardised scenes."""
     seen, flags, stand_ins = observations.observe(scenes, settings, backend)
@@ -95,7 +102,7 @@ def retrieve_block(scenes: xr.Dataset, settings: Settings, backend: Backend) -> 
     located = profiles.geolocation(scenes)
     values = {name: array for name, array in values.items() if name not in located}
     if pixels.size < flags.size:
-        values = {name: packing.spread(array, pixels, flags.size) for name, array in values.items()}
+        values = {name: _spread(array, pixels, flags.size) for name, array in values.items()}
     values = located | values | {"exit_status": status, "reason_flags": flags}
     product = schema.build(values, "Total ozone and aerosol index", VARIABLES)
     axes = {

@@ -61,7 +61,7 @@ class Family:
 
 @cache
 def family(normals: Climatology, band: int) -> Family:
-    zones = np.linspace(*BAND_EDGES_DEG[band : band + 2], 7)[1::2]
+    zones = np.linspace(BAND_EDGES_DEG[band], BAND_EDGES_DEG[band + 1], 7)[1::2]
     month, latitude = (grid.ravel() for grid in np.meshgrid(np.arange(12) + 0.5, [*zones, *-zones]))
     mean = np.diff(normals.ozone_above_du(month, latitude, np.tile(FINE_HPA, (month.size, 1)))).mean(axis=0)
     middle = np.log((FINE_HPA[1:] + FINE_HPA[:-1]) / 2 / _VARIABLE_HPA[band])

@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 WAVELENGTH_NM = 300 + 0.42 * np.arange(191)
-_DEFAULTS = {
+_DEFAULTS: dict[str, ArrayLike] = {
     "time": np.datetime64("2020-03-15T12:00", "ns"),
     "latitude": 10.0,
     "longitude": 20.0,

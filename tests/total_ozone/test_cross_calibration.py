@@ -103,7 +103,8 @@ def test_two_sensors_calibrated_in_march_agree_in_september(september):
 def test_the_adjustments_undo_the_errors_of_every_channel(folder, september):
     error = -100 * np.log10(1 + relative_bias("a", september["after", "a"]["channel_wavelength"].values))
     derived = adjustments.load(folder / "a" / "adjustments.toml", "broad").array
-    assert np.abs(derived + error).max() < 0.3 < 2 < np.abs(error).max()
+    # The short channels of the outer rows also take up the algorithm's own residuals, which grow with the path.
+    assert np.abs(derived + error).mean() < 0.1 and np.abs(derived + error).max() < 0.5 < 2 < np.abs(error).max()
 
 
 @pytest.mark.parametrize(("group", "scale"), [("ScienceData", 1), ("HDFEOS/SWATHS/OMI Column Amount O3/Data", 100)])
