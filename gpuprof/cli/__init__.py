@@ -22,6 +22,7 @@ COMMANDS = {
     "total-ozone": "retrieve total ozone and the aerosol index, by the version-8 algorithm",
     "simulate": "simulate the spectra of a scene file",
     "cross-calibrate": "tie a sensor's total ozone to a reference product, and diagnose what remains",
+    "reprocess": "retrieve every orbit under a folder, on this machine or a Dask cluster",
     "validate": "compare Level 2 files with ozonesondes",
     "grid": "average Level 2 files by day or month on a latitude-longitude grid",
     "plot": "draw a map, a curtain, a profile, averaging kernels or spectral residuals",

@@ -1,0 +1,116 @@
+"""`gpuprof reprocess`."""
+
+import argparse
+import calendar
+import os
+import re
+import sys
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+from gpuprof.cli import options
+from gpuprof.errors import InputError
+from gpuprof.products import PRODUCTS
+from gpuprof.reprocessing.kinds import KINDS, MEASUREMENT
+from gpuprof.reprocessing.plan import Request
+from gpuprof.reprocessing.run import Resources, dry_run, reprocess
+
+_COMPANIONS = {kind.role: kind for kind in KINDS if kind.role != MEASUREMENT}
+
+
+def _day(text: str, last: bool) -> date:
+    """The first or last day of a year, month or day."""
+    if match := re.fullmatch(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?))?)?", text) or re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
+        year, month = int(match[1]), int(match[2] or (12 if last else 1))
+        try:
+            return date(year, month, int(match[3] or (calendar.monthrange(year, month)[1] if last else 1)))
+        except ValueError:
+            pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a date like 2007-07-15, 2007-07 or 2007")
+
+
+def _orbits(text: str) -> tuple[range, ...]:
+    spans = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
+        spans.append(range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0))
+    if not all(spans):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of orbits and ascending ranges, like 100-200,305")
+    return tuple(spans)
+
+
+def _days(text: str) -> int:
+    if not text.isdecimal() or int(text) > 366:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 366")
+    return int(text)
+
+
+def _absolute(text: str) -> Path:
+    return Path(text).absolute()
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=_absolute, metavar="INPUT_DIR", help="searched, with all folders below it")
+    parser.add_argument("-o", "--output", type=_absolute, required=True, metavar="OUT_DIR", help="for Level 2 files")
+    parser.add_argument("--product", choices=PRODUCTS, default="profile", help="(default: %(default)s)")
+    parser.add_argument("--dry-run", action="store_true", help="show the plan, and write nothing")
+    options.add_retrieval_options(parser)
+
+    add = parser.add_argument_group("choosing orbits").add_argument
+    add("--start", type=partial(_day, last=False), metavar="DATE", help="first day, month or year, in UTC")
+    add("--end", type=partial(_day, last=True), metavar="DATE", help="last day, month or year, inclusive")
+    add("--orbits", type=_orbits, default=(), metavar="LIST", help="numbers and ranges, like 100-200,305")
+
+    add = parser.add_argument_group("pairing (default: with the files under INPUT_DIR)").add_argument
+    for role, kind in _COMPANIONS.items():
+        single = "" if kind.covers == "orbit" else ", or one file for every orbit"
+        add(f"--{role.replace('_', '-')}", type=_absolute, metavar="PATH", help=f"a folder of {role} files{single}")
+    add(
+        "--irradiance-days",
+        type=_days,
+        default=Request.irradiance_days,
+        metavar="N",
+        help="take the nearest irradiance up to N days away (default: %(default)s)",
+    )
+    add(
+        "--require",
+        action="append",
+        default=[],
+        choices=[role for role, kind in _COMPANIONS.items() if not kind.required],
+        help="fail an orbit that lacks this file, rather than use built-in values; may be repeated",
+    )
+
+    group = parser.add_argument_group("cluster")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=options.positive, metavar="N", help="local processes (default: one a GPU, else one a core)")
+    add("--scheduler", metavar="ADDRESS", help="of a running Dask scheduler, or its scheduler file")
+    group.add_argument(
+        "--time-limit", type=options.positive, metavar="SECONDS", help="restart a worker that is this long on an orbit"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.start and args.end and args.start > args.end:
+        raise InputError(f"--start {args.start} is after --end {args.end}")
+    request = Request(
+        args.input,
+        args.output,
+        options.load_settings(args),
+        product=args.product,
+        start=args.start,
+        end=args.end,
+        orbits=args.orbits,
+        elsewhere={role: getattr(args, role) for role in _COMPANIONS if getattr(args, role)},
+        required=frozenset(args.require),
+        irradiance_days=args.irradiance_days,
+    )
+    if not args.dry_run:
+        resources = Resources(args.backend, args.scheduler, args.workers, args.threads, args.time_limit)
+        return 0 if reprocess(request, resources) else 1
+    try:
+        sys.stdout.writelines(f"{text}\n".encode(errors="backslashreplace").decode() for text in dry_run(request))
+        sys.stdout.flush()
+    except BrokenPipeError:  # as into `head`; Python flushes once more as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

@@ -1,0 +1,54 @@
+"""Digests of all that decides an output, so that a second run can tell what has changed."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from gpuprof.errors import InputError
+from gpuprof.settings import Settings
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:16]
+
+
+def stamp(path: str) -> str:
+    """A file's name, size and modification time: a mission is too large to read just to hash it."""
+    try:
+        status = os.stat(path)  # noqa: PTH116
+    except OSError:
+        return "absent"
+    return f"{path.rpartition(os.sep)[2]} {status.st_size} {status.st_mtime_ns}"
+
+
+def of_inputs(paths: Iterable[str]) -> str:
+    return _digest("\n".join(map(stamp, paths)))
+
+
+def reference_files(table: Any) -> Iterator[Path]:
+    """The files that settings name."""
+    for field in dataclasses.fields(table):
+        value = getattr(table, field.name)
+        if dataclasses.is_dataclass(value):
+            yield from reference_files(value)
+        elif isinstance(value, Path) and not value.is_dir():
+            yield value
+
+
+def of_settings(settings: Settings) -> str:
+    """A file that they name counts by its content, wherever it lies."""
+
+    def content(path: Path) -> str:
+        if path.is_dir():
+            return "folder"  # the files that an orbit takes from it count among its inputs
+        try:
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}") from error
+
+    return _digest(json.dumps(dataclasses.asdict(settings), default=content, sort_keys=True))
