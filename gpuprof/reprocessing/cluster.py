@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import dask
-from distributed import Client, Nanny, Scheduler, SpecCluster
+from distributed import Client, Nanny, Scheduler, SpecCluster, Status
 
 from gpuprof.errors import GpuprofError
 from gpuprof.pipeline import usable_cores
@@ -23,6 +23,8 @@ _LOOPBACK = "127.0.0.1"
 _LOCAL_CONFIG = {
     "distributed.worker.multiprocessing-method": "spawn",  # CUDA does not survive a fork
     "distributed.scheduler.allowed-failures": 1,
+    # Dask would give a worker up for good if it happened to be restarting 15 s after any one of its deaths.
+    "distributed.deploy.lost-worker-timeout": "10000 days",
     # Dask would have malloc return every large array to the system, and fault its pages in again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }
@@ -101,6 +103,12 @@ def local(layout: Layout) -> Iterator[Client]:
             client = stack.enter_context(Client(cluster, set_as_default=False))
         stack.callback(_stop_workers, cluster)
         yield client
+
+
+def is_spent(client: Client) -> bool:
+    """Whether the cluster is a local one that could not start any of its workers again."""
+    nannies = client.cluster.workers.values() if client.cluster else ()
+    return bool(nannies) and all(nanny.status in (Status.closed, Status.failed) for nanny in nannies)
 
 
 def _stop_workers(cluster: SpecCluster) -> None:

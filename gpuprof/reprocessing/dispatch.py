@@ -15,7 +15,7 @@ from typing import NamedTuple
 from distributed import Client, Future, KilledWorker
 
 from gpuprof.errors import GpuprofError
-from gpuprof.reprocessing import worker
+from gpuprof.reprocessing import cluster, worker
 from gpuprof.reprocessing.plan import Orbit
 from gpuprof.reprocessing.worker import Outcome, Work
 
@@ -52,6 +52,8 @@ class Dispatcher:
                 threads = sum(self._client.nthreads().values())
             except (OSError, RuntimeError, AttributeError) as error:
                 raise GpuprofError(_LOST) from error
+            if threads == 0 and cluster.is_spent(self._client):
+                raise GpuprofError("the workers died and cannot be started again; run the command again to go on")
             if threads == 0 != self._threads:
                 _log.info("waiting for a worker")
             self._threads, self._counted = threads, time.monotonic()
