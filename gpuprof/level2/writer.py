@@ -1,6 +1,7 @@
 """Writing a Level 2 file block by block, so that memory does not grow with the orbit."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from math import prod
 
@@ -22,13 +23,15 @@ def write(path: PathLike, blocks: Iterable[xr.Dataset], shape: Mapping[str, int]
     Variables without a `pixel` dimension are taken from the first block, and attributes from the last.
     """
     leading = tuple(shape.values())
-    with atomic_path(path) as partial, netCDF4.Dataset(partial, "w") as file:
+    with atomic_path(path) as partial, ExitStack() as stack:
+        file = netCDF4.Dataset(partial, "w")
+        stack.callback(_writing(path)(file.close))  # which writes too
         file.set_fill_off()
         targets: dict[str, netCDF4.Variable] = {}
         start = 0
         for block in blocks:
             stop = start + block.sizes["pixel"] // prod(leading[1:])
-            try:
+            with _writing(path):
                 targets = targets or _define(file, block, shape, compress)
                 for name, target in targets.items():
                     values = block.variables[name].values
@@ -36,10 +39,16 @@ def write(path: PathLike, blocks: Iterable[xr.Dataset], shape: Mapping[str, int]
                         values = (values - _EPOCH) / np.timedelta64(1, "s")
                     target[start:stop] = values.reshape(stop - start, *target.shape[1:])
                 file.setncatts(block.attrs)
-            except RuntimeError as error:  # how netCDF reports a full disk
-                raise GpuprofError(f"{path}: cannot be written: {error}") from error
             start = stop
         file.history = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by gpuprof"
+
+
+@contextmanager
+def _writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:  # how netCDF reports a full disk
+        raise GpuprofError(f"{path}: cannot be written: {error}; is the disk full?") from error
 
 
 def _define(
