@@ -1,12 +1,19 @@
 """The a priori ozone profile and its error, where a scene brings none."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuprof.reference import climatology
 from gpuprof.reference.climatology import Climatology
+from gpuprof.settings import Data
+from gpuprof_kernels.constants import AIR_DU_PER_HPA, KM_PER_KELVIN
 
 _SHIFT_REACH = 1.2  # in ln p, about 8 km: how far from the tropopause its movement is felt
 _MAX_SHIFT = 0.7
+_SAMPLES = 8  # of a tropopause-based climatology in each layer
+_BLEND_KM = 2.0  # over which it gives way to the zonal mean, inside either end of its heights
 
 # Relative one-sigma departure from the climatology. Below 16 hPa it follows the rms departure of real
 # ozonesondes from LLM; above, the values that SAO's retrieval uses.
@@ -55,3 +62,46 @@ def relative_error(month: NDArray, latitude_deg: NDArray, levels_hpa: NDArray, t
         + tropopause**2
         + (season[:, None] * _by_pressure(_POLAR_SPRING, ln_p)) ** 2
     )
+
+
+class Apriori(NamedTuple):
+    ozone_du: NDArray
+    relative_error: NDArray
+    ozone_source: str
+    error_source: str
+
+
+def _heights_km(normals: Climatology, month: NDArray, latitude_deg: NDArray, pressure_hpa: NDArray) -> NDArray:
+    """Of `pressure_hpa` (pixel, point), from an arbitrary origin, in the climatology's temperatures."""
+    ln_p, kelvin = np.log(normals.met_hpa), normals.temperature_k(month, latitude_deg)
+    slope = -KM_PER_KELVIN * (kelvin[:, 1:] + kelvin[:, :-1]) / 2
+    km = np.pad(np.cumsum(slope * np.diff(ln_p), axis=1), ((0, 0), (1, 0)))
+    upper = np.searchsorted(ln_p[1:-1], np.log(pressure_hpa))
+    return np.take_along_axis(km, upper, 1) + np.take_along_axis(slope, upper, 1) * (np.log(pressure_hpa) - ln_p[upper])
+
+
+def build(data: Data, month: NDArray, latitude_deg: NDArray, levels_hpa: NDArray, tropopause_hpa: NDArray) -> Apriori:
+    """From a user's tropopause-based climatology at the heights that it covers, and otherwise from the zonal mean."""
+    normals = climatology.load(data.climatology)
+    zonal = Apriori(
+        ozone_du(normals, month, latitude_deg, levels_hpa, tropopause_hpa),
+        relative_error(month, latitude_deg, levels_hpa, tropopause_hpa),
+        f"{normals.version}, moved to the tropopause",
+        "built-in error model",
+    )
+    if data.tropopause_climatology is None:
+        return zonal
+    based, thickness = climatology.load_tropopause_based(data.tropopause_climatology), np.diff(levels_hpa)
+    pressure = levels_hpa[:, :-1, None] + thickness[..., None] * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    points = np.column_stack([tropopause_hpa, pressure.reshape(len(pressure), -1)])
+    km = _heights_km(normals, month, latitude_deg, points)
+    height = (km[:, 1:] - km[:, :1]).reshape(pressure.shape)
+    share = np.clip(np.minimum(height - based.height_km[0], based.height_km[-1] - height) / _BLEND_KM, 0, 1)
+    ozone, error = (
+        1e-6 * AIR_DU_PER_HPA * thickness * np.mean(share * ppmv, axis=2) + (1 - share.mean(axis=2)) * fallback
+        for ppmv, fallback in zip(
+            based.at(month, latitude_deg, height), (zonal.ozone_du, zonal.ozone_du * zonal.relative_error)
+        )
+    )
+    source = f"{based.version}, and beyond its heights "
+    return Apriori(ozone, error / ozone, source + zonal.ozone_source, source + zonal.error_source)

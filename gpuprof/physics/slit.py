@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -28,6 +28,17 @@ class Slit:
     shape: float
     shift_nm: float
     residual: float  # rms, relative
+
+
+@dataclass(frozen=True, eq=False)
+class SlidingSlit:
+    """The fields of `Slit` for windows centred on `centre_nm`; NaN where a fit fails."""
+
+    centre_nm: NDArray
+    width_nm: NDArray
+    shape: NDArray
+    shift_nm: NDArray
+    residual: NDArray
 
 
 class _Sun(NamedTuple):
@@ -127,10 +138,38 @@ def fit_many(
     return fits
 
 
-def fit_slit(wavelength_nm: ArrayLike, irradiance: ArrayLike, shape: float | None = None) -> Slit:
+def fit_sliding(
+    wavelength_nm: NDArray, irradiance: NDArray, shape: float | None, window_nm: float, solar_file: PathLike | None = None
+) -> tuple[NDArray, NDArray]:
+    """Centres a quarter of a window apart, and `fit_many`'s results (spectrum, centre, 4) around each."""
+    if not 1 <= window_nm <= 200:
+        raise InputError(f"a sliding window must be 1 to 200 nm wide, not {window_nm}")
+    known = wavelength_nm[(irradiance > 0) & np.isfinite(wavelength_nm)].clip(*sampling.RANGE_NM)
+    if not known.size:
+        return np.zeros(0), np.zeros((len(irradiance), 0, 4))
+    spare = max(np.ptp(known) - window_nm, 0)
+    centres = (known.min() + known.max()) / 2 + (np.linspace(0, spare, 1 + round(4 * spare / window_nm)) - spare / 2)
+    fits = []
+    for centre in centres:
+        inside = np.abs(wavelength_nm - centre) <= window_nm / 2
+        columns = inside.any(axis=0)
+        fits.append(fit_many(wavelength_nm[:, columns], np.where(inside, irradiance, 0)[:, columns], shape, solar_file))
+    return centres, np.stack(fits, axis=1)
+
+
+@overload
+def fit_slit(wavelength_nm: ArrayLike, irradiance: ArrayLike, shape: float | None = None) -> Slit: ...
+@overload
+def fit_slit(
+    wavelength_nm: ArrayLike, irradiance: ArrayLike, shape: float | None = None, *, sliding_nm: float
+) -> SlidingSlit: ...
+def fit_slit(
+    wavelength_nm: ArrayLike, irradiance: ArrayLike, shape: float | None = None, *, sliding_nm: float | None = None
+) -> Slit | SlidingSlit:
     """Fit the slit function to one window of a solar spectrum, in any units, on vacuum wavelengths.
 
-    `shape=2` holds the slit Gaussian. Channels that are NaN or masked are left out.
+    `shape=2` holds the slit Gaussian. Channels that are NaN or masked are left out. With `sliding_nm`, windows
+    of that width are fitted along the spectrum, and the result holds arrays.
     """
     wavelength, values = (np.ma.filled(np.ma.asarray(array, float), np.nan) for array in (wavelength_nm, irradiance))
     if wavelength.ndim != 1 or wavelength.shape != values.shape:
@@ -139,9 +178,12 @@ def fit_slit(wavelength_nm: ArrayLike, irradiance: ArrayLike, shape: float | Non
         )
     if shape is not None and not LOWEST[1] <= shape <= HIGHEST[1]:
         raise InputError(f"fit_slit: `shape` must lie within {LOWEST[1]} and {HIGHEST[1]}, not {shape}")
-    fitted = fit_many(wavelength[None], values[None], shape)[0]
-    if np.isnan(fitted).any():
+    if sliding_nm is None:
+        fitted = fit_many(wavelength[None], values[None], shape)[0]
+    else:
+        centres, (fitted,) = fit_sliding(wavelength[None], values[None], shape, sliding_nm)
+    if np.isnan(fitted).all():
         raise InputError(
             f"fit_slit found no slit: it needs a solar spectrum with {_MIN_CHANNELS} good channels within 260-387 nm"
         )
-    return Slit(*map(float, fitted))
+    return Slit(*map(float, fitted)) if sliding_nm is None else SlidingSlit(centres, *fitted.T)

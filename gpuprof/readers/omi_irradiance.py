@@ -43,15 +43,18 @@ def read(path: PathLike) -> tuple[dict[int, Irradiance], str]:
         return bands, str(getattr(file, "time_reference", ""))
 
 
+def held_shape(settings: Settings) -> float | None:
+    return 2.0 if settings.level1b.slit == "gaussian" else None
+
+
 def fit_slits(number: int, sun: Irradiance, settings: Settings) -> NDArray:
     """Width, shape, shift and rms residual (row, 4), fitted over the retrieval's windows in this band."""
     low, high = np.nanmin(sun.wavelength_nm), np.nanmax(sun.wavelength_nm)
     windows = [w for w in settings.fit.windows_nm if low <= np.mean(w) <= high] or [_SLIT_WINDOWS_NM[number]]
     used = in_ranges(sun.wavelength_nm, windows) & ~in_ranges(sun.wavelength_nm, settings.fit.excluded_nm)
     columns = used.any(axis=0)
-    shape = 2.0 if settings.level1b.slit == "gaussian" else None
     signal = np.where(used, sun.signal, np.nan)[:, columns].astype(float)
-    return slit.fit_many(sun.wavelength_nm[:, columns], signal, shape, settings.data.solar_spectrum)
+    return slit.fit_many(sun.wavelength_nm[:, columns], signal, held_shape(settings), settings.data.solar_spectrum)
 
 
 def read_slits(path: PathLike, number: int, rows: int) -> NDArray:

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuprof.errors import InputError
 from gpuprof.files import PathLike
+from gpuprof.reference import birk_wagner
 from gpuprof.reference.source import ReferenceFile
 from gpuprof_kernels.constants import MOLECULES_PER_DU, REFERENCE_K, TEMPERATURE_SCALE_K
 
@@ -44,7 +46,7 @@ def solar_spectrum(path: PathLike | None) -> SolarSpectrum:
     irradiance = file.read("irradiance", ("wavelength",))
     if irradiance.min() <= 0:
         raise InputError(f"{file.path}: `irradiance` must be positive")
-    wavelength = _wavelength_axis(file)
+    wavelength = _checked(file.axis("wavelength", "nm"), file.path)
     if path is None:
         return SolarSpectrum(wavelength, irradiance, file.version)
     own = solar_spectrum(None)
@@ -55,24 +57,27 @@ def solar_spectrum(path: PathLike | None) -> SolarSpectrum:
 
 @cache
 def ozone_cross_section(path: PathLike | None) -> CrossSection:
-    """The least-squares quadratic in temperature through the file's spectra."""
-    file = ReferenceFile(path, "ozone_cross_section.nc")
-    temperature = file.axis("temperature", "K")
+    """The least-squares quadratic in temperature through the spectra of a netCDF file, or Birk and Wagner's."""
+    if path is not None and birk_wagner.is_archive(source := Path(path)):
+        temperature, wavelength, sigma, version = birk_wagner.read(source)
+    else:
+        file = ReferenceFile(path, "ozone_cross_section.nc")
+        source, version = file.path, file.version
+        temperature, wavelength = file.axis("temperature", "K"), file.axis("wavelength", "nm")
+        sigma = file.read("cross_section", ("temperature", "wavelength"), "cm2")
     if temperature.size < 3:
-        raise InputError(f"{file.path}: a quadratic in temperature needs three temperatures, not {temperature.size}")
-    sigma = MOLECULES_PER_DU * file.read("cross_section", ("temperature", "wavelength"), "cm2")
-    fitted = _wavelength_axis(file), np.linalg.pinv(_powers(temperature)) @ sigma, file.version
+        raise InputError(f"{source}: a quadratic in temperature needs three temperatures, not {temperature.size}")
+    fitted = _checked(wavelength, source), np.linalg.pinv(_powers(temperature)) @ (MOLECULES_PER_DU * sigma), version
     if path is None:
         return CrossSection(*fitted)
     own = ozone_cross_section(None)
     return CrossSection(*_extend(*fitted, own, own.coefficients))
 
 
-def _wavelength_axis(file: ReferenceFile) -> NDArray:
-    wavelength = file.axis("wavelength", "nm")
-    if not np.any((wavelength > 270) & (wavelength < 380)):
-        raise InputError(f"{file.path}: `wavelength` must be in nm and reach into 270-380 nm")
-    return wavelength
+def _checked(wavelength_nm: NDArray, source: Path) -> NDArray:
+    if not np.any((wavelength_nm > 270) & (wavelength_nm < 380)):
+        raise InputError(f"{source}: `wavelength` must be in nm and reach into 270-380 nm")
+    return wavelength_nm
 
 
 def _extend(

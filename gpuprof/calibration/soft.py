@@ -1,0 +1,125 @@
+"""Soft calibration: measured over simulated radiance at clear tropical pixels (Bak et al. 2024, section 3.8)."""
+
+import logging
+from collections import Counter, defaultdict
+from dataclasses import asdict, dataclass, field
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gpuprof import readers
+from gpuprof.calibration.known_ozone import KnownOzone
+from gpuprof.calibration.residuals import Means, Survey, samples
+from gpuprof.errors import InputError
+from gpuprof.flags import FATAL
+from gpuprof.forward import atmosphere
+from gpuprof.forward.atmosphere import within
+from gpuprof.forward.measurement import REFLECTIVITY_NM, UV2_START_NM
+from gpuprof.readers.coadding import weighted_mean
+from gpuprof.readers.omi_irradiance import in_ranges
+from gpuprof.settings import Fit
+from gpuprof.simulation import simulate_block
+from gpuprof.table.format import LIMITS
+from gpuprof.toml_settings import to_toml
+
+_log = logging.getLogger(__name__)
+_AEROSOL_NM = 331.0, 360.0
+
+
+def _limit(default: float, text: str) -> float:
+    return field(default=default, metadata={"help": text})
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The paper's screening. It misprints the cloud test: fractions below 0.2 are the ones kept."""
+
+    max_latitude: float = _limit(20.0, "degrees from the equator")
+    max_solar_zenith: float = _limit(60.0, "degrees")
+    max_cloud_fraction: float = _limit(0.2, "of the cloud product")
+    max_albedo: float = _limit(0.1, "of the surface")
+    max_aerosol_index: float = _limit(5.0, "from 331 and 360 nm")
+    max_residual_uv1: float = _limit(8.0, "rms, in percent")
+    max_residual_uv2: float = _limit(3.0, "rms, in percent")
+
+
+def aerosol_index(wavelength_nm: NDArray, residual: NDArray) -> NDArray:
+    """The N-value residual at 331 nm less that at 360 nm, or at 347 nm without it; NaN without either."""
+
+    def n_value(centre_nm: float) -> NDArray:
+        return -100 * np.log10(1 + weighted_mean(residual, np.abs(wavelength_nm - centre_nm) < 0.6, axis=1))
+
+    short, long = map(n_value, _AEROSOL_NM)
+    return short - np.where(np.isnan(long), n_value(REFLECTIVITY_NM), long)
+
+
+def small_residuals(wavelength_nm: NDArray, residual: NDArray, fit: Fit, limits: Limits) -> NDArray:
+    """Whether a pixel has at least half its channels in each fitting window, and their rms is within the limit."""
+    passed, wanted = np.ones(len(residual), bool), ~in_ranges(wavelength_nm, fit.excluded_nm)
+    for window in fit.windows_nm:
+        inside = within(wavelength_nm, *window) & wanted
+        limit = limits.max_residual_uv1 if np.mean(window) < UV2_START_NM else limits.max_residual_uv2
+        passed &= 100 * np.sqrt(weighted_mean(residual**2, inside, axis=1)) <= limit
+        passed &= 2 * np.sum(inside & np.isfinite(residual), axis=1) >= inside.sum(axis=1)
+    return passed
+
+
+def _compare(scenes: xr.Dataset, ozone: KnownOzone, limits: Limits, survey: Survey) -> xr.Dataset:
+    """Cloud and albedo are the ancillary products', not fitted, so that the bias at 347 nm shows too."""
+    if "cloud_fraction" not in scenes:
+        raise InputError("soft calibration needs cloud fractions: an OMCLDO2 file, or `cloud_fraction` in the scenes")
+    air, latitude = atmosphere.complete(scenes, survey.settings), scenes["latitude"].values
+    known_du = ozone.ozone_du(scenes["time"].values, latitude, air.levels_hpa)
+    tests = {
+        "flagged": air.flags & FATAL == 0,
+        "latitude": np.abs(latitude) <= limits.max_latitude,
+        "solar zenith": scenes["solar_zenith_angle"].values <= limits.max_solar_zenith,
+        "cloud": scenes["cloud_fraction"].values < limits.max_cloud_fraction,
+        "albedo": air.albedo <= limits.max_albedo,
+        "no MLS or total ozone": np.isfinite(known_du).all(axis=1),
+    }
+    kept, fates = np.ones(latitude.size, bool), Counter[str]()
+    for name, passed in tests.items():
+        fates[name], kept = np.count_nonzero(kept & ~passed), kept & passed
+    pixels = np.flatnonzero(kept)
+    clear = scenes.isel(pixel=pixels).assign(ozone=(("pixel", "layer"), known_du[pixels]))
+    wavelength, measured = clear["wavelength"].values, clear["normalized_radiance"].values
+    simulated = simulate_block(clear, survey.settings, survey.backend) if pixels.size else clear
+    residual = np.where(within(measured, 1e-12, 1), measured, np.nan) / simulated["normalized_radiance"].values - 1
+
+    clean = ~(aerosol_index(wavelength, residual) > limits.max_aerosol_index)
+    used = clean & small_residuals(wavelength, residual, survey.settings.fit, limits)
+    fates.update({"aerosol": np.sum(~clean), "residual": np.sum(clean & ~used), "used": np.sum(used)})
+    residual[~(np.abs(residual) < 1)] = np.nan
+    return samples(scenes, pixels[used], residual[used], air.flags).assign_attrs(fates=fates)
+
+
+def derive(survey: Survey, ozone: KnownOzone, limits: Limits, min_pixels: int) -> dict[np.datetime64, xr.Dataset]:
+    """The spectra of each year, over every channel that the forward model covers."""
+
+    def prepare(source: readers.Source) -> None:
+        if not ozone.load(days := source.days()):
+            raise InputError(f"{source.name}: there is no MLS file or no total-ozone file for {', '.join(map(str, days[:3]))}")
+
+    years: dict[np.datetime64, Means] = defaultdict(partial(Means, 1))
+    fates = Counter[str]()
+    model = partial(_compare, ozone=ozone, limits=limits, survey=survey)
+    for found in survey.results([LIMITS.wavelength_nm], model, prepare):
+        fates.update(found.attrs["fates"])
+        year = found["time"].values.astype("M8[Y]")
+        for one in np.unique(year):
+            years[one].add(found.isel(sample=year == one), np.zeros(np.sum(year == one), int))
+    screening = ", ".join(f"{name}: {count:,}" for name, count in fates.items() if count)
+    _log.info("pixels %s", screening)
+    attrs = asdict(limits) | {"title": "Soft calibration", "settings": to_toml(survey.settings)}
+    results = {}
+    for year, means in sorted(years.items()):
+        if (spectra := means.result("bias", "measured / simulated - 1", min_pixels)) is not None:
+            results[year] = spectra.squeeze("regime").assign_attrs(attrs)
+        else:
+            _log.warning("%s: no row has %d good pixels, so that year gets no file", year, min_pixels)
+    if not results:
+        raise InputError(f"no row has {min_pixels} good pixels in any year; pixels {screening}")
+    return results
