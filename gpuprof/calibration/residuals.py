@@ -136,7 +136,7 @@ class Means:
                 f"{name}_std": (dims, deviation.astype("f4"), {"long_name": "its scatter among pixels", "units": "1"}),
                 "count": (dims, moments[0].astype("i4"), {"long_name": "samples averaged"}),
                 "pixels": (dims[:2], pixels, {"long_name": "pixels that passed the screening"}),
-                "derived": (dims[:2], derived, {"flag_values": np.int8([0, 1]), "flag_meanings": "no_data derived"}),
+                "derived": (dims[:2], derived, {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "no_data derived"}),
                 "wavelength": (dims[1:], grid, {"units": "nm"}),
                 "channel_band": ("channel", self._band.astype("i1")),
             },

@@ -24,6 +24,8 @@ COMMANDS = {
     "cross-calibrate": "tie a sensor's total ozone to a reference product, and diagnose what remains",
     "reprocess": "retrieve every orbit under a folder, on this machine or a Dask cluster",
     "validate": "compare Level 2 files with ozonesondes",
+    "calibrate": "derive mean irradiances, slit functions, soft calibration and common modes",
+    "monitor": "follow the instrument's ageing, and mask the rows that go wrong",
     "grid": "average Level 2 files by day or month on a latitude-longitude grid",
     "plot": "draw a map, a curtain, a profile, averaging kernels or spectral residuals",
     "build-table": "rebuild the radiative-transfer correction table with SASKTRAN2",

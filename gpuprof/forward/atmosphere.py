@@ -140,18 +140,18 @@ def complete(scenes: xr.Dataset, settings: Settings) -> Atmosphere:
             )
         levels = take.profile("pressure_levels", sound, levels)
 
-    prior = apriori.ozone_du(normals, month, latitude, levels, tropopause)
+    prior, relative_error, prior_source, error_source = apriori.build(settings.data, month, latitude, levels, tropopause)
     if "ozone_apriori" in scenes:
         prior = take.profile("ozone_apriori", within(take.given("ozone_apriori"), 1e-6, 1000).all(axis=1), prior)
     else:
-        take.stand_ins["ozone_apriori"] = f"{normals.version}, moved to the tropopause"
-    error = prior * apriori.relative_error(month, latitude, levels, tropopause)
+        take.stand_ins["ozone_apriori"] = prior_source
+    error = prior * relative_error
     if "ozone_apriori_error" in scenes:
         error = take.profile(
             "ozone_apriori_error", within(take.given("ozone_apriori_error"), 0, 1000).all(axis=1), error
         )
     else:
-        take.stand_ins["ozone_apriori_error"] = "built-in error model"
+        take.stand_ins["ozone_apriori_error"] = error_source
 
     albedo = _albedo(take, settings)
     fraction = take.scalar("cloud_fraction", -0.1, 1.1, 0.0, "constant 0")

@@ -36,6 +36,8 @@ def load_reference_data(settings: Settings) -> None:
     data = settings.data
     sampling.for_settings(settings)
     climatology.load(data.climatology)
+    if data.tropopause_climatology is not None:
+        climatology.load_tropopause_based(data.tropopause_climatology)
     terrain.load(data.terrain)
     table_format.load(data.correction_table)
 

@@ -29,18 +29,19 @@ class Irradiance(NamedTuple):
 
 def read(path: PathLike) -> tuple[dict[int, Irradiance], str]:
     """The bands, and the file's reference time."""
-    bands = {}
     with open_netcdf(path) as file:
         if "calibration" in file.ncattrs():
             store.check_version(path, file)
-        for number in omi_band.BANDS:
-            band = omi_band.Band(path, file, number, "irradiance")
-            signal, variance = omi_band.decode(*band.read_spectra((0, 0)))
-            wavelength = band.wavelength_nm(band.coefficients(slice(1))[0], np.arange(band.channels))
-            bands[number] = Irradiance(wavelength, np.where(signal > 0, signal, np.nan), variance)
-            if not (np.isfinite(wavelength) & (signal > 0)).any():
-                raise InputError(f"{path}: band {number} holds no good irradiance")
+        bands = {number: read_band(omi_band.Band(path, file, number, "irradiance")) for number in omi_band.BANDS}
         return bands, str(getattr(file, "time_reference", ""))
+
+
+def read_band(band: omi_band.Band) -> Irradiance:
+    signal, variance = omi_band.decode(*band.read_spectra((0, 0)))
+    wavelength = band.wavelength_nm(band.coefficients(slice(1))[0], np.arange(band.channels))
+    if not (np.isfinite(wavelength) & (signal > 0)).any():
+        raise InputError(f"{band.path}: {band.group.path} holds no good irradiance")
+    return Irradiance(wavelength, np.where(signal > 0, signal, np.nan), variance)
 
 
 def held_shape(settings: Settings) -> float | None:
