@@ -2,10 +2,8 @@
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -17,12 +15,13 @@ _SLIT_LABELS = {"width": "Width (nm)", "shape": "Shape", "shift": "Shift (nm)"}
 BAND_COLOURS = {1: BLUE, 2: VERMILION}
 
 
-def draw_rows(axes: Axes, x: NDArray, lines: NDArray, label: str = "Row") -> None:
+def draw_rows(axes: Axes, x: NDArray, lines: NDArray) -> None:
     """One line for each row of `lines`, coloured by its number."""
-    colours = ScalarMappable(Normalize(0, max(len(lines) - 1, 1)), colormaps["viridis"])
-    for row, (own_x, line) in enumerate(zip(np.broadcast_to(x, lines.shape), lines)):
-        axes.plot(own_x, line, color=colours.to_rgba(np.array(row)), linewidth=0.7)
-    add_colour_bar(axes, colours, label).ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    points = np.stack(np.broadcast_arrays(x, lines), axis=2)
+    drawn = LineCollection(list(points), array=np.arange(len(lines)), clim=(0, max(len(lines) - 1, 1)), linewidth=0.7)
+    axes.add_collection(drawn)
+    axes.autoscale_view()
+    add_colour_bar(axes, drawn, "Row").ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
 
 
 def _draw_spectra(axes: Axes, spectra: xr.Dataset, fractions: NDArray) -> None:
@@ -49,7 +48,7 @@ def irradiance(means: dict[int, Mean], title: str) -> Figure:
         bottom.plot(wavelength, 100 * mean.rejected.sum(0) / np.maximum((mean.rejected + mean.days).sum(0), 1), **style)
     top.set(title=title, ylabel="Irradiance, median row")
     middle.set(ylabel="Relative error (%)", ylim=(0, None))
-    bottom.set(xlabel="Wavelength (nm)", ylabel="Samples rejected (%)")
+    bottom.set(xlabel="Wavelength (nm)", ylabel="Samples rejected (%)", ylim=(0, None))
     top.legend()
     middle.legend(ncols=2, fontsize="small")
     return figure

@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 from gpuprof import backends, settings
 from gpuprof.calibration import catalogue, common_mode, figures, irradiance, slits, soft, store
 from gpuprof.calibration.known_ozone import KnownOzone
-from gpuprof.calibration.residuals import Survey, find_orbits
+from gpuprof.calibration.residuals import Survey
+from gpuprof.calibration.orbits import find_orbits
 from gpuprof.cli import options
 from gpuprof.errors import InputError
 from gpuprof.plotting.canvas import save_figure
