@@ -67,6 +67,7 @@ def slits(fits: xr.Dataset, title: str) -> Figure:
                 draw_rows(line[2 + column], fits[f"wavelength_uv{number}"].values, fits[f"sliding_{name}_uv{number}"].values)
         panels[0, column].set_title(f"UV{number}, whole window")
         panels[-1, column].set_xlabel("Row")
+        panels[-1, column].xaxis.set_major_locator(MaxNLocator(6, integer=True))
         if sliding:
             panels[0, 2 + column].set_title(f"UV{number}, sliding {fits.attrs['sliding_nm']:g} nm")
             panels[-1, 2 + column].set_xlabel("Wavelength (nm)")

@@ -106,14 +106,16 @@ class KnownOzone:
         return list(self._days)
 
     def ozone_du(self, time: NDArray, latitude_deg: NDArray, levels_hpa: NDArray) -> NDArray:
-        """(pixel, layer), linear between the zones' centres; NaN in a zone without data."""
-        above = np.full(levels_hpa.shape, np.nan)
+        """(pixel, layer); NaN in a zone without data.
+
+        Each zone slopes towards its neighbours about its own mean. Interpolating between the zones' centres instead
+        would fill in the tropical minimum by 0.3 %, which is 0.7 % of radiance at 305 nm.
+        """
+        above, ln_p = np.full(levels_hpa.shape, np.nan), np.log(np.maximum(levels_hpa, 1e-9))
         for day, (zones, above_du) in self._days.items():
-            pixels = (time.astype("M8[D]") == day) & np.isin(_zone(latitude_deg), zones)
-            if pixels.any():
-                ln_p, centres = np.log(np.maximum(levels_hpa[pixels], 1e-9)), (zones + 0.5) * _ZONE_DEG - 90
-                above[pixels] = sum(
-                    np.interp(latitude_deg[pixels], centres, own)[:, None] * np.interp(ln_p, LN_PRESSURE, column, 0)
-                    for own, column in zip(np.eye(zones.size), above_du)
-                )
+            slopes = np.gradient(above_du, zones, axis=0) if zones.size > 1 else np.zeros_like(above_du)
+            for zone, mean, slope in zip(zones, above_du, slopes):
+                own = (time.astype("M8[D]") == day) & (_zone(latitude_deg) == zone)
+                north = (latitude_deg[own, None] + 90) / _ZONE_DEG - (zone + 0.5)
+                above[own] = np.interp(ln_p[own], LN_PRESSURE, mean, 0) + north * np.interp(ln_p[own], LN_PRESSURE, slope, 0)
         return np.diff(above)

@@ -67,7 +67,7 @@ def _degradation(page: Page, series: xr.Dataset, kind: str) -> None:
     def trend_map(axes: Axes, band: int) -> None:
         if (trend := series.get(f"{kind}_change_uv{band}_trend")) is not None:
             x, y = trend[f"wavelength_uv{band}"].values, np.arange(len(trend))
-            mesh = axes.pcolormesh(x, y, trend.values, cmap="RdBu_r", norm=CenteredNorm())
+            mesh = axes.pcolormesh(x, y, trend.values)
             add_colour_bar(axes, mesh, "Trend (% a year)")
             axes.set(xlabel="Wavelength (nm)", ylabel="Row")
             axes.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -167,7 +167,7 @@ def _row_anomaly(page: Page, found: rows.Detection) -> None:
     worst = np.nan_to_num(np.abs(found.departure_percent), nan=-1).argmax(axis=1, keepdims=True)
     departure = np.take_along_axis(found.departure_percent, worst, axis=1)[:, 0]
     top, bottom = (figure := new_figure(11, 6)).subplots(2, sharex=True)
-    x, y = found.days.astype("M8[s]"), np.arange(departure.shape[1])
+    x, y = np.append(found.days, found.days[-1] + 1).astype("M8[s]"), np.arange(departure.shape[1] + 1) - 0.5
     mesh = top.pcolormesh(x, y, departure.T, cmap="RdBu_r", norm=CenteredNorm(), rasterized=True)
     add_colour_bar(top, mesh, "Departure (%)")
     mesh = bottom.pcolormesh(x, y, found.masked.sum(axis=1).T, cmap="Greys", vmin=0, vmax=found.masked.shape[1])
@@ -176,7 +176,9 @@ def _row_anomaly(page: Page, found: rows.Detection) -> None:
         axes.set_ylabel("Row")
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     _dates(bottom)
-    page.figure(figure, "Each row's total ozone against the sound rows, in the latitude belt where it departs most.")
+    page.figure(figure, 
+        "Each row's total ozone against the sound rows, in the latitude belt where it departs most. "
+        "A day is drawn until the next with data.")
 
 
 def write(path: PathLike, series: xr.Dataset, record: Record, anomaly: rows.Detection | None) -> None:

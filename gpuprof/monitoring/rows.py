@@ -81,7 +81,7 @@ def _persistent(exceeds: NDArray) -> NDArray:
 
 def detect(sums: Mapping[np.datetime64, NDArray], baseline: NDArray, min_percent: float) -> Detection | None:
     """`baseline` is its first and last day. None if it holds too few days."""
-    days = np.array(sorted(sums))
+    days = np.array(sorted(sums), "M8[D]")
     inside = (days >= baseline[0]) & (days <= baseline[1])
     if inside.sum() < MIN_BASELINE_DAYS:
         return None

@@ -13,7 +13,7 @@ from gpuprof.readers import omi_band, omi_irradiance
 from gpuprof.readers.coadding import weighted_mean
 from gpuprof.readers.omi_band import Band
 from gpuprof.readers.omi_irradiance import Irradiance, in_ranges
-from gpuprof.settings import Settings
+from gpuprof.settings import Ranges, Settings
 
 BIN_NM = 5.0
 BINS_NM = {1: np.arange(267.5, 310, BIN_NM), 2: np.arange(312.5, 380, BIN_NM)}  # centres
@@ -53,6 +53,20 @@ class Spectrum(NamedTuple):
         away = np.abs(self.measured.wavelength_nm[:, None] - BINS_NM[self.number][:, None])
         return weighted_mean(values[:, None], away < BIN_NM / 2, axis=2)
 
+    def levels(self, excluded_nm: Ranges) -> NDArray:
+        """Means (row, bin) of `ln_ratio` over true wavelengths, with gaps bridged.
+
+        A radiance changes tenfold within one bin, so else a drift or a newly bad channel would pass for ageing.
+        """
+        true_nm = self.measured.wavelength_nm + self.slits[:, 2:]
+        good = np.isfinite(self.ln_ratio + true_nm) & ~in_ranges(true_nm, excluded_nm)
+        points = BINS_NM[self.number][:, None] + BIN_NM * np.linspace(-0.495, 0.495, 100)
+        means = np.full((len(good), len(points)), np.nan)
+        for row in np.flatnonzero(good.any(axis=1)):
+            own = np.flatnonzero(good[row])[np.argsort(true_nm[row, good[row]])]
+            means[row] = np.interp(points, true_nm[row, own], self.ln_ratio[row, own]).mean(axis=1)
+        return np.where(self.binned(good) > 0.25, means, np.nan)
+
     def at(self, wavelength_nm: list[float], settings: Settings) -> NDArray:
         """The signal (row, wavelength) at true wavelengths; NaN where no good channel is near."""
         width, shape, shift = self.slits.T
@@ -65,9 +79,8 @@ class Spectrum(NamedTuple):
     def summary(self, settings: Settings) -> dict[str, NDArray]:
         """What radiances and irradiances have in common. The Mg lines are left out, as they follow solar activity."""
         wavelength, (width, shape, shift) = self.measured.wavelength_nm, self.fitted.T
-        steady = np.where(in_ranges(wavelength, settings.fit.excluded_nm), np.nan, self.ln_ratio)
         return {
-            "change": self.binned(steady),
+            "change": self.levels(settings.fit.excluded_nm),
             "signal_to_noise": self.binned(self.measured.variance) ** -0.5,
             "slit_width": width,
             "slit_shape": shape,

@@ -121,6 +121,8 @@ class Group:
 
     def _read(self, name: str, index: Any, masked: bool) -> Any:
         variable = self.variable(name)
+        if np.dtype(variable.dtype).kind not in "fiub":
+            raise InputError(f"{self.path}: `{name}` must hold numbers")
         variable.set_auto_mask(masked)
         try:
             return variable[index]

@@ -99,7 +99,7 @@ def test_stripes_fall_fivefold_and_residuals_return_to_the_noise(chain, year):
 def test_soft_spectra_are_the_injected_bias(chain, year):
     soft = xr.load_dataset(chain.calibration / f"soft_{year}.nc")
     error, wavelength = soft["bias"].values - chain.truth[year], soft["wavelength"].values[0]
-    for (low, high), limit in {(270, 309): 0.006, (312, 330): 0.002, (346.4, 347.6): 0.001}.items():
+    for (low, high), limit in {(270, 309): 0.004, (312, 330): 0.001, (346.4, 347.6): 0.001}.items():
         inside = np.delete(error, DEAD_ROW, axis=0)[:, (wavelength > low) & (wavelength < high)]
         print(year, low, high, np.sqrt(np.mean(inside**2)))
         assert np.sqrt(np.mean(inside**2)) < limit

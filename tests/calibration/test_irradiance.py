@@ -42,7 +42,7 @@ def test_the_mean_is_the_true_sun_within_its_stated_noise(folder, band):
 
 def test_outliers_are_counted(folder):
     with netCDF4.Dataset(folder / "irradiance_2010-03.nc") as file:
-        rejected = file["BAND2_IRRADIANCE/STANDARD_MODE/OBSERVATIONS/days_rejected"][0, 0]
+        rejected = file["BAND2_IRRADIANCE/STANDARD_MODE/OBSERVATIONS/days_rejected"][0, 0].data
         assert len(file.inputs.split()) == DAYS
     assert np.median(rejected) == 1
     assert np.all(rejected[:, 5] == 2)

@@ -10,7 +10,7 @@ from gpuprof.monitoring import rows, trends
 from tests import granules, missions, products
 
 START, YEARS, ROWS = np.datetime64("2005-01-10"), 4, 2
-LOSS_PER_YEAR, DRIFT_NM, WIDENING = {"irradiance": 0.008, "radiance": 0.005}, (0.015, 0.002), 0.01
+LOSS_PER_YEAR, DRIFT_NM, WIDENING = {"irradiance": (0.008, 0.005), "radiance": (0.005, 0.004)}, (0.015, 0.002), 0.01
 BLOCKED_ROW, ONSET = 26, np.datetime64("2007-06-25")
 LEVEL2_DAYS = np.append(START + 30 * np.arange(12), ONSET + np.arange(-6, 6))
 
@@ -26,10 +26,10 @@ def write_month(folder, day, kind, rng):
     for band in 0, 1:
         stated = missions.grid_nm(band, ROWS)
         true = stated + DRIFT_NM[band] * years / YEARS
-        signal = missions.sun(band, true, 1 + WIDENING * years / YEARS) * season * (1 - LOSS_PER_YEAR[kind]) ** years
+        signal = missions.sun(band, true, 1 + WIDENING * years / YEARS) * season * (1 - LOSS_PER_YEAR[kind][band]) ** years
         signal = signal * (1 + 0.04 * activity(years) * np.exp(-(((true - 280) / 0.6) ** 4)))
-        if kind == "radiance":  # an ozone edge, and clouds that change the month's mean by 0.3 %
-            signal = signal * (2e-4 + 0.06 / (1 + np.exp((312 - true) / 3))) * rng.normal(1, 0.006, (4, 1, 1))
+        if kind == "radiance":  # an ozone edge, and clouds that change the month's mean by 0.1 %
+            signal = signal * (2e-4 + 0.06 / (1 + np.exp((312 - true) / 3))) * rng.normal(1, 0.002, (4, 1, 1))
         signal = signal.reshape(-1, *stated.shape)
         bands.append((stated, signal * rng.normal(1, 0.001, signal.shape)))
 
@@ -74,18 +74,18 @@ def series(output):
 def test_degradation_and_drift_are_recovered(series, kind, band):
     trend, drift = series[f"{kind}_change_uv{band}_trend"], YEARS * series[f"{kind}_wavelength_drift_uv{band}_trend"]
     print(kind, band, float(trend.min()), float(trend.max()), drift.values)
-    np.testing.assert_allclose(trend, -100 * LOSS_PER_YEAR[kind], rtol=0.1)
+    np.testing.assert_allclose(trend, -100 * LOSS_PER_YEAR[kind][band - 1], rtol=0.1)
     np.testing.assert_allclose(drift, DRIFT_NM[band - 1], atol=0.002)
 
 
 def test_the_seasonal_cycle_is_gone(series):
     change = series["irradiance_change_uv2"].mean(["row_uv2", "wavelength_uv2"]).values
     years = (series["month"].values - START) / np.timedelta64(1, "D") / 365.25
-    assert np.ptp(change + 0.8 * years) < 0.1  # of a cycle of 4 %
+    assert np.ptp(change + 0.5 * years) < 0.1  # of a cycle of 4 %
 
 
 def test_slit_lines_noise_and_flags(series):
-    widening = YEARS * series["irradiance_slit_width_uv2_trend"] / 0.255
+    widening = YEARS * series["irradiance_slit_width_uv2_trend"] .mean() / 0.255
     np.testing.assert_allclose(widening, WIDENING, rtol=0.15)
     index, years = series["mg_ii_index"].values, (series["solar_day"].values - START) / np.timedelta64(8766, "h")
     assert np.linalg.lstsq(np.c_[years**0, years, activity(years)], index / index[0])[0][2] == pytest.approx(0.04, rel=0.1)

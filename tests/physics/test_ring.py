@@ -21,9 +21,13 @@ def test_it_has_the_structure_of_saos(shared, window, low, high, correlation):
     inside = (sao["wavelength"].values > low) & (sao["wavelength"].values < high)
     wavelength = sao["wavelength"].values[inside]
     ours = np.interp(wavelength, *(product[name].values[fitted] for name in ("fitted_wavelengths", "ring_spectrum")))
-    print(list(sao.state_name.values), sao.state_value.values[24:])
     ours, theirs = (without_polynomial(wavelength, values) for values in (ours, sao["ring"].values[inside]))
-    print(np.corrcoef(ours,theirs)[0,1], ours@theirs/(theirs@theirs), dict(zip(product.nongas_param_names.values,product.nongas_param.values))[f'ring_{window}'])
+    assert np.corrcoef(ours, theirs)[0, 1] > correlation
+    # Each code's spectrum times its fitted scale is the filling that it found. SAO subtracts its own.
+    our_scale = product["nongas_param"].values[product["nongas_param_names"].values == f"ring_{window}"].item()
+    their_scale = -sao["state_value"].values[np.char.startswith(sao["state_name"].values, "rin")][window - 1]
+    print(np.corrcoef(ours, theirs)[0, 1], our_scale, our_scale * (ours @ theirs) / (their_scale * (theirs @ theirs)))
+    assert our_scale * (ours @ theirs) / (their_scale * (theirs @ theirs)) == pytest.approx(1, abs=0.2)
 
 
 def test_it_explains_the_filling_of_solar_lines_in_measured_radiances(shared):
@@ -58,4 +62,8 @@ def test_it_explains_the_filling_of_solar_lines_in_measured_radiances(shared):
         without, within = (np.linalg.lstsq(a, ln_ratio) for a in (others, np.column_stack([others, ring])))
         scales.append(within[0][-1])
         gains.append(np.sqrt(without[1][0] / within[1][0]))
-    print(len(scales), np.round(scales, 2), np.round(gains, 1))
+    print(len(scales), np.round(scales, 2), np.round(gains, 1), np.median(scales), np.median(gains))
+    assert len(scales) == 29
+    assert 0.5 < np.median(scales) < 1.5
+    assert min(gains) > 1.5  # the factor by which the residual falls
+    assert np.median(gains) > 4

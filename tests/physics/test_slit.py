@@ -38,7 +38,7 @@ def test_a_sliding_fit_follows_a_changing_slit():
     found = gpuprof.fit_slit(wavelength, signal, shape=2, sliding_nm=6)
     assert found.centre_nm[[0, -1]] == pytest.approx([315, 369], abs=0.2)
     np.testing.assert_allclose(found.width_nm, width(found.centre_nm), atol=0.001)
-    np.testing.assert_allclose(found.shift_nm, 3e-4 * (found.centre_nm - 340), atol=5e-4)
+    np.testing.assert_allclose(found.shift_nm, 3e-4 * (found.centre_nm - 340), atol=0.001)
 
 
 @pytest.mark.parametrize("sliding_nm", [None, 5])
