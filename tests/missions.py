@@ -58,7 +58,13 @@ def write_mls(path, day, latitudes, **changes):
         group = file.createGroup("HDFEOS/SWATHS/O3")
         for name, values in fields.items():
             values = changes[name](values) if name in changes else values
-            _put(group, f"Data Fields/{name}", ("nTimes", "nLevels")[: values.ndim], values, "i4" if name == "Status" else "f4")
+            _put(
+                group,
+                f"Data Fields/{name}",
+                ("nTimes", "nLevels")[: values.ndim],
+                values,
+                "i4" if name == "Status" else "f4",
+            )
         _put(group, "Geolocation Fields/Pressure", ("nLevels",), MLS_HPA)
         _put(group, "Geolocation Fields/Latitude", ("nTimes",), latitudes)
     return path
@@ -101,7 +107,11 @@ def grid_nm(band, rows):
 def write_level1b(folder, day, kind, bands, noise_db=30, quality=None):
     """`bands` holds each band's wavelength and signal, (scanline, row, channel). Radiances lie at the equator."""
     date = np.datetime64(day).item()
-    stamp = f"OML1BIRR_{date:%Ym%m%d}" if kind == "irradiance" else f"OML1BRUG_{date:%Ym%m%d}t1200-o{date.toordinal() % 10**5:06d}"
+    stamp = (
+        f"OML1BIRR_{date:%Ym%m%d}"
+        if kind == "irradiance"
+        else f"OML1BRUG_{date:%Ym%m%d}t1200-o{date.toordinal() % 10**5:06d}"
+    )
     folder.mkdir(parents=True, exist_ok=True)
     with netCDF4.Dataset(path := folder / f"OMI-Aura_L1-{stamp}_v0401.nc", "w") as file:
         file.setncatts({"time_reference": f"{date}T00:00:00Z", "source": "simulated"})
@@ -110,5 +120,10 @@ def write_level1b(folder, day, kind, bands, noise_db=30, quality=None):
             if quality:
                 group["OBSERVATIONS/spectral_channel_quality"][0] = quality(signal.shape)
             for name, value in {"latitude": 0, "solar_zenith_angle": 30}.items() if kind == "radiance" else ():
-                _put(group, f"GEODATA/{name}", ("time", "scanline", "ground_pixel"), np.full((1, *signal.shape[:2]), value))
+                _put(
+                    group,
+                    f"GEODATA/{name}",
+                    ("time", "scanline", "ground_pixel"),
+                    np.full((1, *signal.shape[:2]), value),
+                )
     return path

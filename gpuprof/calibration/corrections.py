@@ -16,23 +16,34 @@ from gpuprof.flags import Reason
 from gpuprof.readers.source import Block, Source
 
 _SAME_CHANNEL = 0.6  # channel spacings
+_BAND_NM = 1e4  # sets the bands apart on one axis
 
 
-def nearest_channel(grid_nm: NDArray, grid_band: NDArray, wavelength_nm: NDArray, band: NDArray) -> NDArray:
-    """For each of `wavelength_nm` (pixel, channel), the channel of `grid_nm` in the same band; -1 if none is near.
+class Grid:
+    """One row's channels. Errors of calibration belong to detector pixels, so they are not interpolated."""
 
-    Errors of calibration belong to detector pixels, so they are not interpolated.
-    """
-    found = np.full(wavelength_nm.shape, -1)
-    for number in np.unique(band):
-        own = np.flatnonzero((grid_band == number) & np.isfinite(grid_nm))
-        if own.size > 1:
-            own = own[np.argsort(grid_nm[own])]
-            grid, wanted = grid_nm[own], wavelength_nm[:, band == number]
-            index = np.searchsorted((grid[1:] + grid[:-1]) / 2, wanted)
-            near = np.abs(wanted - grid[index]) < _SAME_CHANNEL * np.median(np.diff(grid))
-            found[:, band == number] = np.where(near, own[index], -1)
-    return found
+    def __init__(self, wavelength_nm: NDArray, band: NDArray) -> None:
+        self.wavelength_nm, key = wavelength_nm, wavelength_nm + _BAND_NM * band
+        order = np.argsort(key)[: np.count_nonzero(np.isfinite(key))]
+        key, reach = key[order], np.zeros(order.size)
+        for number in np.unique(band[order]):
+            if np.count_nonzero(own := band[order] == number) > 1:
+                reach[own] = _SAME_CHANNEL * np.median(np.diff(key[own]))
+        middles = np.concatenate([[-np.inf], (key[1:] + key[:-1]) / 2, [np.inf]])
+        self._edges = np.column_stack(
+            [np.maximum(key - reach, middles[:-1]), np.minimum(key + reach, middles[1:])]
+        ).ravel()
+        self._channels = np.append(-1, np.column_stack([order, np.full(order.size, -1)]))
+
+    def nearest(self, wavelength_nm: NDArray, band: NDArray) -> NDArray:
+        """The channel of the same band for each of `wavelength_nm` (pixel, channel); -1 if none is near.
+
+        Usually every pixel has the same, and the result is then (1, channel).
+        """
+        ends = np.array([np.fmin.reduce(wavelength_nm), np.fmax.reduce(wavelength_nm)])
+        first, last = np.searchsorted(self._edges, ends + _BAND_NM * band)
+        same = np.array_equal(first, last)
+        return self._channels[first[None] if same else np.searchsorted(self._edges, wavelength_nm + _BAND_NM * band)]
 
 
 def interval(edges: NDArray, values: NDArray) -> NDArray:
@@ -43,9 +54,8 @@ def interval(edges: NDArray, values: NDArray) -> NDArray:
 class RowTable(NamedTuple):
     """Relative spectra for each solar zenith regime and row; NaN where none could be derived."""
 
-    values: NDArray  # (regime, row, channel)
-    wavelength_nm: NDArray  # (row, channel)
-    band: NDArray
+    values: NDArray  # (regime, row, channel), ending in a NaN for channel -1
+    grids: list[Grid]
     zenith_edges_deg: NDArray
 
     @classmethod
@@ -62,18 +72,20 @@ class RowTable(NamedTuple):
                 values = file.floats("residual")
             if np.any(np.abs(values) >= 1):
                 raise InputError(f"{path}: its spectra must be fractions between -1 and 1, not percentages")
-            return cls(values.astype("f4"), file.floats("wavelength"), file.flags("channel_band"), edges)
+            band = file.flags("channel_band")
+            grids = [Grid(wavelength, band) for wavelength in file.floats("wavelength")]
+        return cls(np.pad(values.astype("f4"), ((0, 0), (0, 0), (0, 1)), constant_values=np.nan), grids, edges)
 
     def look_up(self, scenes: xr.Dataset) -> tuple[NDArray, NDArray]:
         """The spectra (pixel, channel), and which pixels have none at all."""
         wavelength, band, row = (scenes[name].values for name in ("wavelength", "channel_band", "row"))
         regime = interval(self.zenith_edges_deg, scenes["solar_zenith_angle"].values)
         found, lacking = np.full(wavelength.shape, np.nan, "f4"), np.ones(row.size, bool)
-        for number in np.intersect1d(row, range(len(self.wavelength_nm))):
+        for number in np.intersect1d(row, range(len(self.grids))):
             pixels, spectra = np.flatnonzero(row == number), self.values[:, number]
-            channel = nearest_channel(self.wavelength_nm[number], self.band, wavelength[pixels], band)
-            found[pixels] = np.where(channel >= 0, spectra[regime[pixels, None], channel], np.nan)
-            lacking[pixels] = np.isnan(spectra).all(axis=1)[regime[pixels]]
+            channel, own = self.grids[number].nearest(wavelength[pixels], band), regime[pixels]
+            found[pixels] = spectra[:, channel[0]][own] if len(channel) == 1 else spectra[own[:, None], channel]
+            lacking[pixels] = np.isnan(spectra).all(axis=1)[own]
         return found, lacking
 
 
@@ -129,7 +141,7 @@ class Corrected:
             spectra[lacking] = 0
             flags = flags | np.where(lacking, Reason.UNCALIBRATED, 0)
             if kind == "common_mode":
-                changes["common_mode"] = xr.Variable(("pixel", "channel"), np.nan_to_num(spectra))
+                changes["common_mode"] = xr.Variable(("pixel", "channel"), np.where(np.isnan(spectra), 0, spectra))
             else:  # a channel without a correction becomes NaN, and so is left out of the fit
                 for name in {"normalized_radiance", "normalized_radiance_error"} & set(map(str, scenes)):
                     changes[name] = scenes.variables[name].copy(data=scenes[name].values / (1 + spectra))

@@ -64,7 +64,9 @@ def slits(fits: xr.Dataset, title: str) -> Figure:
             line[column].plot(fits[f"{name}_uv{number}"].values, ".-", color=BAND_COLOURS[number])
             line[0].set_ylabel(label)
             if sliding:
-                draw_rows(line[2 + column], fits[f"wavelength_uv{number}"].values, fits[f"sliding_{name}_uv{number}"].values)
+                draw_rows(
+                    line[2 + column], fits[f"wavelength_uv{number}"].values, fits[f"sliding_{name}_uv{number}"].values
+                )
         panels[0, column].set_title(f"UV{number}, whole window")
         panels[-1, column].set_xlabel("Row")
         panels[-1, column].xaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -117,5 +117,7 @@ class KnownOzone:
             for zone, mean, slope in zip(zones, above_du, slopes):
                 own = (time.astype("M8[D]") == day) & (_zone(latitude_deg) == zone)
                 north = (latitude_deg[own, None] + 90) / _ZONE_DEG - (zone + 0.5)
-                above[own] = np.interp(ln_p[own], LN_PRESSURE, mean, 0) + north * np.interp(ln_p[own], LN_PRESSURE, slope, 0)
+                above[own] = np.interp(ln_p[own], LN_PRESSURE, mean, 0) + north * np.interp(
+                    ln_p[own], LN_PRESSURE, slope, 0
+                )
         return np.diff(above)

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof import pipeline, readers
-from gpuprof.calibration.corrections import nearest_channel
+from gpuprof.calibration.corrections import Grid
 from gpuprof.errors import InputError
 from gpuprof.files import NETCDF_LOCK
 from gpuprof.progress import progress
@@ -49,11 +48,9 @@ class Survey:
                 with NETCDF_LOCK, readers.open_source(path, companions, self.settings, ranges_nm) as source:
                     if prepare:
                         prepare(source)
-                    blocks = pipeline.process(
+                    yield from pipeline.process(
                         source, model, self.settings, self.backend, self.threads, False, pipeline.Tally()
                     )
-                    with closing(blocks):
-                        yield from blocks
             except InputError as error:
                 _log.warning("skipped %s", error)
                 self.skipped.append(str(error))
@@ -83,7 +80,7 @@ class Means:
     def __init__(self, regimes: int) -> None:
         self._regimes, self._rows = regimes, 0
         self._band: NDArray | None = None
-        self._grids: dict[int, NDArray] = {}
+        self._grids: dict[int, Grid] = {}
         self._moments: dict[int, NDArray] = {}  # (3, regime * channel): count, sum and sum of squares
         self._pixels: dict[int, NDArray] = {}
         self.inputs: set[str] = set()
@@ -96,10 +93,10 @@ class Means:
             self._band = band if self._band is None else self._band
             own, channels = row == number, self._band.size
             if number not in self._grids:
-                self._grids[number] = self._first_grid(wavelength[own], band, self._band)
+                self._grids[number] = Grid(self._first_grid(wavelength[own], band, self._band), self._band)
                 self._moments[number] = np.zeros((3, self._regimes * channels))
                 self._pixels[number] = np.zeros(self._regimes, int)
-            channel = nearest_channel(self._grids[number], self._band, wavelength[own], band)
+            channel = self._grids[number].nearest(wavelength[own], band)
             good = (channel >= 0) & np.isfinite(residual[own])
             cell, values = (regime[own, None] * channels + channel)[good], residual[own][good].astype(float)
             self._moments[number] += [np.bincount(cell, values**k, self._regimes * channels) for k in range(3)]
@@ -123,7 +120,7 @@ class Means:
         moments, grid, pixels = np.zeros((3, *shape)), np.full(shape[1:], np.nan), np.zeros(shape[:2], "i4")
         for row in self._grids:
             moments[:, :, row] = self._moments[row].reshape(3, self._regimes, -1)
-            grid[row], pixels[:, row] = self._grids[row], self._pixels[row]
+            grid[row], pixels[:, row] = self._grids[row].wavelength_nm, self._pixels[row]
         count = np.where(moments[0] >= max(min_pixels, 2), moments[0], np.nan)
         mean = moments[1] / count
         if np.isnan(mean).all():
@@ -136,7 +133,11 @@ class Means:
                 f"{name}_std": (dims, deviation.astype("f4"), {"long_name": "its scatter among pixels", "units": "1"}),
                 "count": (dims, moments[0].astype("i4"), {"long_name": "samples averaged"}),
                 "pixels": (dims[:2], pixels, {"long_name": "pixels that passed the screening"}),
-                "derived": (dims[:2], derived, {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "no_data derived"}),
+                "derived": (
+                    dims[:2],
+                    derived,
+                    {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "no_data derived"},
+                ),
                 "wavelength": (dims[1:], grid, {"units": "nm"}),
                 "channel_band": ("channel", self._band.astype("i1")),
             },

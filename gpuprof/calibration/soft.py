@@ -82,7 +82,7 @@ def _compare(scenes: xr.Dataset, ozone: KnownOzone, limits: Limits, survey: Surv
     }
     kept, fates = np.ones(latitude.size, bool), Counter[str]()
     for name, passed in tests.items():
-        fates[name], kept = np.count_nonzero(kept & ~passed), kept & passed
+        fates[name], kept = int(np.sum(kept & ~passed)), kept & passed
     pixels = np.flatnonzero(kept)
     clear = scenes.isel(pixel=pixels).assign(ozone=(("pixel", "layer"), known_du[pixels]))
     wavelength, measured = clear["wavelength"].values, clear["normalized_radiance"].values
@@ -101,16 +101,18 @@ def derive(survey: Survey, ozone: KnownOzone, limits: Limits, min_pixels: int) -
 
     def prepare(source: readers.Source) -> None:
         if not ozone.load(days := source.days()):
-            raise InputError(f"{source.name}: there is no MLS file or no total-ozone file for {', '.join(map(str, days[:3]))}")
+            raise InputError(
+                f"{source.name}: there is no MLS file or no total-ozone file for {', '.join(map(str, days[:3]))}"
+            )
 
     years: dict[np.datetime64, Means] = defaultdict(partial(Means, 1))
     fates = Counter[str]()
     model = partial(_compare, ozone=ozone, limits=limits, survey=survey)
     for found in survey.results([LIMITS.wavelength_nm], model, prepare):
         fates.update(found.attrs["fates"])
-        year = found["time"].values.astype("M8[Y]")
-        for one in np.unique(year):
-            years[one].add(found.isel(sample=year == one), np.zeros(np.sum(year == one), int))
+        when = found["time"].values.astype("M8[Y]")
+        for year in np.unique(when):
+            years[year].add(found.isel(sample=when == year), np.zeros(np.sum(when == year), int))
     screening = ", ".join(f"{name}: {count:,}" for name, count in fates.items() if count)
     _log.info("pixels %s", screening)
     attrs = asdict(limits) | {"title": "Soft calibration", "settings": to_toml(survey.settings)}

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from gpuprof import backends, settings
 from gpuprof.calibration import catalogue, common_mode, figures, irradiance, slits, soft, store
 from gpuprof.calibration.known_ozone import KnownOzone
-from gpuprof.calibration.residuals import Survey
 from gpuprof.calibration.orbits import find_orbits
+from gpuprof.calibration.residuals import Survey
 from gpuprof.cli import options
 from gpuprof.errors import InputError
 from gpuprof.plotting.canvas import save_figure
@@ -54,7 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     modes = step("common-mode", "mean residual spectra for each row and solar zenith regime")
     for earth in bias, modes:
         add = earth.add_argument
-        add("input", type=Path, metavar="INPUT_DIR", help="orbits and their companions as for reprocess, or scene files")
+        add(
+            "input", type=Path, metavar="INPUT_DIR", help="orbits and their companions as for reprocess, or scene files"
+        )
         add("--years", nargs="+", type=options.positive, metavar="YEAR", help="(default: all)")
         add("--days", nargs=2, type=_day_of_year, metavar="MM-DD", help="first and last in each year (default: all)")
         add("--min-pixels", type=options.positive, default=10, metavar="N", help="for a mean (default: %(default)s)")
@@ -73,7 +75,7 @@ def _save(path: Path, figure: Figure) -> None:
 
 
 def _irradiance(args: argparse.Namespace) -> None:
-    chosen, months = settings.load(args.config), defaultdict(list)
+    chosen, months = settings.load(args.config), defaultdict[np.datetime64, list[Path]](list)
     for period, path in irradiance.find(args.inputs).items():
         if len(period) > len("2000-01"):  # not a mean itself
             months[np.datetime64(period, "M")].append(path)

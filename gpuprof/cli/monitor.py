@@ -29,7 +29,9 @@ def _period(text: str) -> np.datetime64:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="Level 1b and Level 2 files, or folders of them")
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT_DIR", help="for series, report and mask")
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="OUT_DIR", help="for series, report and mask"
+    )
     parser.add_argument(
         "--baseline",
         nargs=2,

@@ -140,7 +140,9 @@ def complete(scenes: xr.Dataset, settings: Settings) -> Atmosphere:
             )
         levels = take.profile("pressure_levels", sound, levels)
 
-    prior, relative_error, prior_source, error_source = apriori.build(settings.data, month, latitude, levels, tropopause)
+    prior, relative_error, prior_source, error_source = apriori.build(
+        settings.data, month, latitude, levels, tropopause
+    )
     if "ozone_apriori" in scenes:
         prior = take.profile("ozone_apriori", within(take.given("ozone_apriori"), 1e-6, 1000).all(axis=1), prior)
     else:

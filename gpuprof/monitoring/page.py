@@ -81,7 +81,8 @@ def _degradation(page: Page, series: xr.Dataset, kind: str) -> None:
     scene = f" within {spectra.TROPICS_DEG:g} degrees of the equator, clouds and ozone included" * (kind == "radiance")
     page.figure(
         _panels(curves, trend_map),
-        f"The {kind}{scene}: the median row against the baseline, and each row's trend. The seasonal cycle is {seasons}.",
+        f"The {kind}{scene}: the median row against the baseline, and each row's trend. "
+        f"The seasonal cycle is {seasons}.",
     )
 
 
@@ -141,7 +142,7 @@ def _detector(page: Page, series: xr.Dataset) -> None:
 def _episodes(found: rows.Detection) -> pd.DataFrame:
     """Each stretch of days for which a row is masked at some latitude."""
     lines = []
-    for row, masked in enumerate(found.masked.any(axis=1).T):
+    for row, masked in enumerate(found.masked.sum(axis=1).T > 0):
         for start, stop in np.flatnonzero(np.diff(masked, prepend=False, append=False)).reshape(-1, 2):
             own = found.masked[start:stop, :, row]
             belts = np.flatnonzero(own.any(axis=0))
@@ -176,9 +177,11 @@ def _row_anomaly(page: Page, found: rows.Detection) -> None:
         axes.set_ylabel("Row")
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     _dates(bottom)
-    page.figure(figure, 
+    page.figure(
+        figure,
         "Each row's total ozone against the sound rows, in the latitude belt where it departs most. "
-        "A day is drawn until the next with data.")
+        "A day is drawn until the next with data.",
+    )
 
 
 def write(path: PathLike, series: xr.Dataset, record: Record, anomaly: rows.Detection | None) -> None:

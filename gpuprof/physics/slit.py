@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpuprof.errors import InputError
-from gpuprof.files import PathLike
 from gpuprof.forward import sampling
 from gpuprof.reference import spectra
 from gpuprof_kernels.layout import SLIT_CUTOFF
@@ -47,7 +47,7 @@ class _Sun(NamedTuple):
 
 
 @cache
-def _reference(path: PathLike | None) -> _Sun:
+def _reference(path: Path | None) -> _Sun:
     solar = spectra.solar_spectrum(path)
     gathered = sampling.deposit(np.interp(sampling.SOURCE_NM, solar.wavelength_nm, solar.irradiance)[None], _STEP_NM)
     return _Sun(sampling.RANGE_NM[0], gathered[0].astype("f4"))
@@ -78,13 +78,13 @@ def _convolve(sun: _Sun, centre_nm: NDArray, width_nm: NDArray, shape: NDArray, 
     return np.array(results)
 
 
-def convolved_sun(centre_nm: NDArray, width_nm: NDArray, shape: NDArray, solar_file: PathLike | None = None) -> NDArray:
+def convolved_sun(centre_nm: NDArray, width_nm: NDArray, shape: NDArray, solar_file: Path | None = None) -> NDArray:
     """The reference sun at `centre_nm` (spectrum, channel), through each spectrum's slit."""
     return np.exp(_convolve(_reference(solar_file), centre_nm, width_nm, shape, False)[0])
 
 
 def fit_many(
-    wavelength_nm: NDArray, irradiance: NDArray, shape: float | None, solar_file: PathLike | None = None
+    wavelength_nm: NDArray, irradiance: NDArray, shape: float | None, solar_file: Path | None = None
 ) -> NDArray:
     """Width, shape, shift and rms residual (spectrum, 4) of spectra (spectrum, channel); NaN where a fit fails.
 
@@ -114,7 +114,7 @@ def fit_many(
 
     spacing = span[:, 0] / good.sum(axis=1)
     guess = np.column_stack([np.clip(1.4 * spacing, 0.25, 0.7), np.full(rows.size, shape or 2.3), np.zeros(rows.size)])
-    free, going = [0, 2] if shape else [0, 1, 2], np.arange(rows.size)
+    free, going = np.array([0, 2] if shape else [0, 1, 2]), np.arange(rows.size)
     for _ in range(40):
         model = _convolve(
             _reference(solar_file), centre[going] + guess[going, 2:], guess[going, 0], guess[going, 1], True
@@ -139,7 +139,11 @@ def fit_many(
 
 
 def fit_sliding(
-    wavelength_nm: NDArray, irradiance: NDArray, shape: float | None, window_nm: float, solar_file: PathLike | None = None
+    wavelength_nm: NDArray,
+    irradiance: NDArray,
+    shape: float | None,
+    window_nm: float,
+    solar_file: Path | None = None,
 ) -> tuple[NDArray, NDArray]:
     """Centres a quarter of a window apart, and `fit_many`'s results (spectrum, centre, 4) around each."""
     if not 1 <= window_nm <= 200:
@@ -171,7 +175,8 @@ def fit_slit(
     `shape=2` holds the slit Gaussian. Channels that are NaN or masked are left out. With `sliding_nm`, windows
     of that width are fitted along the spectrum, and the result holds arrays.
     """
-    wavelength, values = (np.ma.filled(np.ma.asarray(array, float), np.nan) for array in (wavelength_nm, irradiance))
+    wavelength: NDArray = np.ma.filled(np.ma.asarray(wavelength_nm, float), np.nan)
+    values: NDArray = np.ma.filled(np.ma.asarray(irradiance, float), np.nan)
     if wavelength.ndim != 1 or wavelength.shape != values.shape:
         raise InputError(
             f"fit_slit needs two 1-D arrays of one length, not shapes {wavelength.shape} and {values.shape}"

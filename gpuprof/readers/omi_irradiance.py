@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +100,7 @@ class Normaliser:
         typical_nm: NDArray,
         ranges_nm: Sequence[tuple[float, float]],
         scale: float,
-        solar_file: PathLike | None,
+        solar_file: Path | None,
     ) -> "Normaliser":
         """`typical_nm` (row, channel) is the radiances' usual grid; `scale` multiplies every ratio."""
         channels = np.flatnonzero(

@@ -40,7 +40,9 @@ def _texts(path: Path) -> dict[str, str]:
                     Path(folder, Path(member).name).write_bytes(table.read(_LIMIT_BYTES + 1))
             return _texts(Path(folder))
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path}: cannot be read as a zip archive: {getattr(error, 'strerror', None) or error}") from error
+        raise InputError(
+            f"{path}: cannot be read as a zip archive: {getattr(error, 'strerror', None) or error}"
+        ) from error
 
 
 def _parse(text: str, name: str) -> NDArray:
@@ -52,7 +54,9 @@ def _parse(text: str, name: str) -> NDArray:
             rows.append((wavelength, sigma))
         except ValueError:
             if rows and line.strip():
-                raise InputError(f"{name}: line {number} is not a wavelength and a cross section: {line[:60]!r}") from None
+                raise InputError(
+                    f"{name}: line {number} is not a wavelength and a cross section: {line[:60]!r}"
+                ) from None
     if len(rows) < 2 or not np.isfinite(rows).all():
         raise InputError(f"{name}: needs columns of finite numbers, with decimal points and separated by spaces")
     table = np.array(sorted(rows)).T

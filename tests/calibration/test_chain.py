@@ -14,7 +14,9 @@ from tests.granules import write_granule
 
 YEARS, ROWS, DEAD_ROW = (2006, 2015), 30, 27
 # Twelve scanlines in each solar zenith regime, and more in the tropics.
-TRAINING = np.concatenate([np.linspace(-19, 19, 24), *(np.linspace(a, b, 12) for a, b in [(33, 48), (57, 60), (68, 71), (77.6, 77.2)])])
+TRAINING = np.concatenate(
+    [np.linspace(-19, 19, 24), *(np.linspace(a, b, 12) for a, b in [(33, 48), (57, 60), (68, 71), (77.6, 77.2)])]
+)
 BANDS_DEG = np.array([-75, -65, -45, -25, -5, 15, 35, 55])
 
 

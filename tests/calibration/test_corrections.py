@@ -10,6 +10,7 @@ import xarray as xr
 import gpuprof
 from gpuprof import InputError, Reason, settings
 from gpuprof.calibration import catalogue, store
+from gpuprof.calibration.corrections import Grid
 from gpuprof.cli import main
 from tests import granules, missions
 
@@ -87,7 +88,11 @@ def test_what_cannot_be_applied_is_refused(scenes, tmp_path):
 def test_a_slit_file_replaces_the_fit_and_a_named_irradiance_the_mean(scenes, tmp_path):
     granule = granules.write_granule(tmp_path / "orbit", scenes)
     (tmp_path / "irradiance_2007-04.nc").touch()
-    fits = {f"{n}_uv{b}": (f"row_uv{b}", [v] * 3 * b) for b in (1, 2) for n, v in [("width", 0.3), ("shape", 2), ("shift", 0.05)]}
+    fits = {
+        f"{n}_uv{b}": (f"row_uv{b}", [v] * 3 * b)
+        for b in (1, 2)
+        for n, v in [("width", 0.3), ("shape", 2), ("shift", 0.05)]
+    }
     store.write(tmp_path / "slit_2007.nc", "slit", xr.Dataset(fits))
     product = gpuprof.retrieve(granule.radiance, **granule.companions, calibration=tmp_path, spectra=True)
     assert np.nanmax(product["fitted_wavelengths"][0, 0]) - 0.05 == pytest.approx(
@@ -108,3 +113,14 @@ def test_a_bad_orbit_does_not_stop_a_step(scenes, tmp_path, caplog):
     assert xr.load_dataset(tmp_path / "out/soft_2007.nc").attrs["inputs"] == "good.nc"
     assert "cloudless.nc: soft calibration needs cloud fractions" in caplog.text
     assert "cut.nc: cannot be read" in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_nearest_channel_is_that_of_a_direct_search(seed):
+    rng, band = np.random.default_rng(seed), np.repeat([0, 1], 40)
+    grid = np.append(311 - 0.3 * np.arange(40), 307 + 0.15 * np.arange(40))
+    wanted = grid + rng.normal(0, 0.3**seed, (6, 80))
+    grid[rng.integers(80, size=6)] = np.nan
+    away = np.where(band == band[:, None], np.nan_to_num(np.abs(wanted[..., None] - grid), nan=99), 99)
+    expected = np.where(away.min(axis=2) < 0.6 * np.take([0.3, 0.15], band), away.argmin(axis=2), -1)
+    np.testing.assert_array_equal(np.broadcast_to(Grid(grid, band).nearest(wanted, band), (6, 80)), expected)

@@ -26,7 +26,9 @@ def write_month(folder, day, kind, rng):
     for band in 0, 1:
         stated = missions.grid_nm(band, ROWS)
         true = stated + DRIFT_NM[band] * years / YEARS
-        signal = missions.sun(band, true, 1 + WIDENING * years / YEARS) * season * (1 - LOSS_PER_YEAR[kind][band]) ** years
+        signal = (
+            missions.sun(band, true, 1 + WIDENING * years / YEARS) * season * (1 - LOSS_PER_YEAR[kind][band]) ** years
+        )
         signal = signal * (1 + 0.04 * activity(years) * np.exp(-(((true - 280) / 0.6) ** 4)))
         if kind == "radiance":  # an ozone edge, and clouds that change the month's mean by 0.1 %
             signal = signal * (2e-4 + 0.06 / (1 + np.exp((312 - true) / 3))) * rng.normal(1, 0.002, (4, 1, 1))
@@ -54,11 +56,15 @@ def output(tmp_path_factory):
             write_month(folder / "level1b", START + round(30.4375 * month), kind, rng)
     latitude, row = np.meshgrid(np.arange(-59.5, 60, 2.5), np.arange(30), indexing="ij")
     for day in LEVEL2_DAYS:
-        ozone = total_ozone(rng, latitude, row) * np.where((row == BLOCKED_ROW) & (latitude > 0) & (day >= ONSET), 1.05, 1)
+        ozone = total_ozone(rng, latitude, row) * np.where(
+            (row == BLOCKED_ROW) & (latitude > 0) & (day >= ONSET), 1.05, 1
+        )
         ozone[:, 3] *= 1.1 if day == ONSET - 3 else 1  # a blip
         values = products.pixels(latitude, 0 * latitude, day, row=row.ravel(), total_ozone_column=ozone.ravel())
         kept = "time", "latitude", "longitude", "row", "total_ozone_column", "exit_status"
-        products.write(folder / f"ozone_{day}.nc", {n: values[n] for n in kept}, {"scanline": len(row), "ground_pixel": 30})
+        products.write(
+            folder / f"ozone_{day}.nc", {n: values[n] for n in kept}, {"scanline": len(row), "ground_pixel": 30}
+        )
     (folder / "<b>broken.nc").write_text("no netCDF")
     assert main(["monitor", str(folder), "-o", str(folder / "out"), "-q"]) == 0
     return folder / "out"
@@ -85,12 +91,16 @@ def test_the_seasonal_cycle_is_gone(series):
 
 
 def test_slit_lines_noise_and_flags(series):
-    widening = YEARS * series["irradiance_slit_width_uv2_trend"] .mean() / 0.255
+    widening = YEARS * series["irradiance_slit_width_uv2_trend"].mean() / 0.255
     np.testing.assert_allclose(widening, WIDENING, rtol=0.15)
     index, years = series["mg_ii_index"].values, (series["solar_day"].values - START) / np.timedelta64(8766, "h")
-    assert np.linalg.lstsq(np.c_[years**0, years, activity(years)], index / index[0])[0][2] == pytest.approx(0.04, rel=0.1)
+    assert np.linalg.lstsq(np.c_[years**0, years, activity(years)], index / index[0])[0][2] == pytest.approx(
+        0.04, rel=0.1
+    )
     core, wings = (missions.sun(1, np.array(nm)).mean() for nm in ([336.15], [335.55, 337.75]))
-    np.testing.assert_allclose(series["irradiance_line_depth_uv2"].sel(line_uv2=336.15)[0], 1 - core / wings, atol=0.002)
+    np.testing.assert_allclose(
+        series["irradiance_line_depth_uv2"].sel(line_uv2=336.15)[0], 1 - core / wings, atol=0.002
+    )
     np.testing.assert_allclose(series["radiance_signal_to_noise_uv1"], 1000, rtol=1e-3)
     assert series["irradiance_measured_signal_to_noise_uv2"].median() == pytest.approx(1000, rel=0.1)
     np.testing.assert_allclose(series["radiance_bad_pixels_uv2"][[0, -1], 0], [0, 100 * 24 / 557], atol=1e-4)

@@ -6,7 +6,6 @@ import xarray as xr
 
 import gpuprof
 from gpuprof.physics import slit
-from gpuprof.reference import spectra
 
 
 def without_polynomial(wavelength, values):

@@ -85,7 +85,9 @@ def test_profiles_in_any_layout_and_units(granule, tmp_path, order, axis, pressu
 
 def omler(path):
     """Its value tells the month, the wavelength and the hemispheres of a cell."""
-    month, wavelength, latitude, longitude = np.ix_(range(12), [328, 345, 440], np.arange(85, -90, -10), np.arange(-175, 180, 10))
+    month, wavelength, latitude, longitude = np.ix_(
+        range(12), [328, 345, 440], np.arange(85, -90, -10), np.arange(-175, 180, 10)
+    )
     stored = (10 * month + 100 * (wavelength == 345) + 200 * (latitude > 0) + 400 * (longitude < 0)).astype("i2")
     axes = {"Wavelength": wavelength, "Latitude": latitude, "Longitude": longitude}
     return write(

@@ -33,7 +33,9 @@ def test_birk_wagner_tables_are_used_and_continued(tmp_path, zipped):
     path = write_tables(tmp_path / "bw", lambda text: text.replace("\n", "\r\n"))
     path = shutil.make_archive(path, "zip", path) if zipped else path
     loaded, nm, kelvin = spectra.ozone_cross_section(path), np.array([270, 325, 360]), np.array([205.0, 280.0])
-    np.testing.assert_allclose(loaded.per_du(nm, kelvin)[:, :2], 2.6867e16 * sigma_cm2(nm[:2], kelvin[:, None]), rtol=1e-5)
+    np.testing.assert_allclose(
+        loaded.per_du(nm, kelvin)[:, :2], 2.6867e16 * sigma_cm2(nm[:2], kelvin[:, None]), rtol=1e-5
+    )
     np.testing.assert_allclose(loaded.at(nm[2:]), spectra.ozone_cross_section(None).at(nm[2:]))
     simulated = gpuprof.simulate(synthetic.swath(1, 1), config={"data": {"ozone_cross_section": path}})
     assert simulated.attrs["ozone_cross_section"].startswith("Birk-Wagner bw")
