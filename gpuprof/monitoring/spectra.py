@@ -133,16 +133,17 @@ def tropical_radiance(band: Band) -> Irradiance | None:
     wanted = (np.abs(latitude) <= TROPICS_DEG) & (zenith <= MAX_SOLAR_ZENITH_DEG)
     if not wanted.any():
         return None
-    sums = np.zeros((4, band.rows, band.channels))
+    sums = np.zeros((3, band.rows, band.channels))
     for scanlines in _chunks(band.scanlines):
         if (used := wanted[scanlines]).any():
             signal, variance = omi_band.decode(*band.read_spectra((0, scanlines)))
-            wavelength = band.wavelength_nm(band.coefficients(scanlines), np.arange(band.channels))
-            good = used[..., None] & (signal > 0) & np.isfinite(variance + wavelength)
+            good = used[..., None] & (signal > 0) & np.isfinite(variance)
             signal = signal / np.cos(np.radians(zenith[scanlines], dtype="f4"))[..., None]
-            sums += [good.sum(axis=0), *(np.sum(v, axis=0, where=good) for v in (wavelength, signal, variance))]
+            sums += [good.sum(axis=0), *(np.sum(v, axis=0, where=good) for v in (signal, variance))]
     with np.errstate(invalid="ignore"):
-        wavelength, signal, variance = sums[1:] / sums[0]
+        signal, variance = sums[1:] / sums[0]
+    coefficients = weighted_mean(band.coefficients(slice(None)), wanted[..., None], axis=0)
+    wavelength = band.wavelength_nm(coefficients, np.arange(band.channels))
     # A channel that misses some pixels has seen other clouds than its neighbours.
     signal[sums[0] < 0.9 * sums[0].max(axis=1, keepdims=True)] = np.nan
-    return Irradiance(wavelength, signal, variance) if np.isfinite(signal).any() else None
+    return Irradiance(wavelength, signal, variance) if np.isfinite(signal + wavelength).any() else None
