@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from gpuprof.errors import GpuprofError, InputError
 from gpuprof.files import PathLike, atomic_path
+from gpuprof.flags import Reason
 from gpuprof.layers import regrid
 from gpuprof.level2.reader import reading
 from gpuprof.level2.screening import FILTERS, PixelLimits, failures, read_quality
@@ -22,6 +23,7 @@ from gpuprof.physics.grid import STANDARD_LEVELS_HPA
 from gpuprof.progress import progress
 from gpuprof.sphere import wrap_longitude
 from gpuprof.toml_settings import to_toml
+from gpuprof.total_ozone.schema import Condition
 from gpuprof.version import VERSION
 
 log = logging.getLogger(__name__)
@@ -153,8 +155,11 @@ def _screen(
     time, latitude, longitude = (product[name].values.ravel() for name in _RESERVED)
     good = time.astype(period.dtype) == period
     quality = read_quality(product)
-    lacking |= FILTERS.keys() - quality.keys()
     failed = {"position": ~(np.abs(latitude) <= 90) | ~np.isfinite(longitude)} | failures(quality, limits)
+    if "condition_flags" in product and "reason_flags" in product:  # total ozone, which judges its own fit
+        failed["fit residual"] = product["reason_flags"].values.ravel() & Reason.POOR_FIT > 0
+    else:
+        lacking |= FILTERS.keys() - quality.keys()
     fates: Counter[str] = Counter()
     for name, fails in failed.items():
         fates[f"rejected by {name}"] = int(np.sum(good & fails))
@@ -174,6 +179,8 @@ def _values(product: xr.Dataset, name: str, good: NDArray, settings: GridSetting
         values = product[variable].values
         return values.reshape(good.size, *values.shape[product["latitude"].ndim :])[good].astype(float)
 
+    if name == "aerosol_index" and "condition_flags" in product:  # glint looks like an absorbing layer
+        return np.where(flat("condition_flags").astype(int) & Condition.SUN_GLINT, np.nan, flat(name))
     if name not in _PROFILES:
         return flat(name)
     if _BOUNDS not in product:

@@ -26,8 +26,16 @@ _KINDS = {
     ),
     "kernels": ("one pixel's averaging kernels", (*_PROFILE, "ozone_averaging_kernel", "ozone_apriori_profile_error")),
     "residuals": (
-        "one pixel's spectral residuals (needs `retrieve --spectra`)",
+        "one pixel's spectral residuals (of a profile, needs `retrieve --spectra`)",
         ("simulated_normalized_radiance", "normalized_radiance", "normalized_radiance_error", "fitted_wavelengths"),
+    ),
+}
+# What two of the kinds need of a total-ozone file instead.
+_OF_TOTAL_OZONE = {
+    "kernels": ("layer_efficiency", "layer_bottom_pressure", "surface_pressure", "cloud_pressure", "cloud_fraction"),
+    "residuals": (
+        *("residual", "step1_residual", "step2_residual", "channel_wavelength", "reflectivity", "aerosol_index"),
+        *("total_ozone_column", "step1_ozone_column", "step2_ozone_column"),
     ),
 }
 
@@ -78,6 +86,10 @@ def _opens(file: Path) -> bool:
 
 def _draw(product: xr.Dataset, args: argparse.Namespace) -> Figure:
     summary, needs = _KINDS[args.kind]
+    if total_ozone := "step1_ozone_column" in product:
+        if args.kind in ("curtain", "profile"):
+            raise InputError("holds total ozone and no profile; draw its map, kernels or residuals")
+        needs = _OF_TOTAL_OZONE.get(args.kind, needs)
     if missing := [name for name in needs if name not in product]:
         raise InputError(f"has no `{missing[0]}`, so cannot show {summary}")
     if args.kind in ("map", "curtain"):
@@ -99,6 +111,8 @@ def _draw(product: xr.Dataset, args: argparse.Namespace) -> Figure:
         left, right = figure.subplots(1, 2)
         plotting.draw_profile(left, pixel)
         plotting.draw_departure(right, pixel)
+    elif total_ozone:
+        (plotting.draw_efficiencies if args.kind == "kernels" else plotting.draw_n_residuals)(figure.subplots(), pixel)
     else:
         (plotting.draw_kernels if args.kind == "kernels" else plotting.draw_residuals)(figure.subplots(), pixel)
     return figure

@@ -4,12 +4,15 @@ from gpuprof.plotting.canvas import new_figure, save_figure
 from gpuprof.plotting.curtain import draw_curtain
 from gpuprof.plotting.maps import draw_map
 from gpuprof.plotting.pixel import draw_departure, draw_kernels, draw_profile, draw_residuals, pixel_title
+from gpuprof.plotting.total_column import draw_efficiencies, draw_n_residuals
 
 __all__ = [
     "draw_curtain",
     "draw_departure",
+    "draw_efficiencies",
     "draw_kernels",
     "draw_map",
+    "draw_n_residuals",
     "draw_profile",
     "draw_residuals",
     "new_figure",
