@@ -26,7 +26,7 @@ def _require(condition: bool, message: str) -> None:
 class Forward:
     correction: Literal["table", "pca", "none"] = "table"
     ring: bool = True
-    node_spacing: float = 0.25
+    node_spacing: float = 0.18
     fine_step_nm: float = 0.1
 
     def __post_init__(self) -> None:
@@ -38,7 +38,7 @@ class Forward:
 class Fit:
     windows_nm: Ranges = ((270.0, 309.0), (312.0, 330.0))
     excluded_nm: Ranges = ((279.0, 281.0), (284.6, 285.6))  # emission fills the Mg II and Mg I lines
-    channel_step: int = 1
+    channel_steps: tuple[int, ...] = (1, 1)
     noise_floors: tuple[float, ...] = (0.004, 0.002)
     pseudo_absorbers: Literal["off", "constant", "linear"] = "constant"
     hold: tuple[str, ...] = ()
@@ -58,7 +58,10 @@ class Fit:
             len(self.noise_floors) == 2 and all(0 <= floor < 1 for floor in self.noise_floors),
             "`fit.noise_floors` must be two fractions, for below and above 310 nm",
         )
-        _require(1 <= self.channel_step <= 10, "`fit.channel_step` must lie within 1 and 10")
+        _require(
+            len(self.channel_steps) == 2 and all(1 <= step <= 10 for step in self.channel_steps),
+            "`fit.channel_steps` must be two numbers from 1 to 10, for below and above 300 nm",
+        )
         _require(1 <= self.max_iterations <= 100, "`fit.max_iterations` must lie within 1 and 100")
         _require(0 < self.cost_tolerance < float("inf"), "`fit.cost_tolerance` must be positive")
         counts = {"ozone": LAYERS, "cloud_fraction": 0} | dict.fromkeys(SLOT_NAMES, len(self.windows_nm))
@@ -174,7 +177,10 @@ class Settings:
 
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {"forward": {"node_spacing": 0.6, "fine_step_nm": 0.2}, "fit": {"channel_step": 3, "cost_tolerance": 1.0}},
+    "fast": {
+        "forward": {"node_spacing": 0.42, "fine_step_nm": 0.15},
+        "fit": {"channel_steps": (4, 1), "cost_tolerance": 1.0},
+    },
     "standard": {},
     "pca": {"forward": {"correction": "pca", "node_spacing": 0.0}},
 }

@@ -17,6 +17,7 @@ from gpuprof_kernels import layout
 
 _SHAPES = 1.0, 10.0
 _MAX_REACH_NM = 4.5  # of a slit; the fine grid's margin beyond the table's range
+_HARTLEY_END_NM = 300.0  # shorter wavelengths never reach the ozone maximum
 _MIN_WIDTH_STEPS = 1.1  # a narrower slit falls between the fine grid's points
 
 
@@ -59,15 +60,19 @@ def select(
     bands: Sequence[int] | None = None,
 ) -> Channels:
     """Without `bands`, each window takes the band that has most channels in it, and is thinned as `fit` says."""
-    step = settings.fit.channel_step if bands is None else 1
+    steps = settings.fit.channel_steps if bands is None else (1, 1)
     wavelength, band = scenes["wavelength"].values, scenes["channel_band"].values
     columns, inside, chosen = [], [], []
     for window, (low, high) in enumerate(windows_nm):
         covered = within(wavelength, low, high)
         counts = covered.sum(axis=0)
         chosen.append(np.bincount(band, counts).argmax() if bands is None else bands[window])
-        columns.append(np.flatnonzero((band == chosen[-1]) & (counts > 0) & (np.arange(band.size) % step == 0)))
-        inside.append(covered.take(columns[-1], axis=1))
+        own = np.flatnonzero((band == chosen[-1]) & (counts > 0))
+        kept = covered.take(own, axis=1)
+        if max(steps) > 1:
+            kept &= np.where(wavelength.take(own, axis=1) < _HARTLEY_END_NM, *(own % step == 0 for step in steps))
+        columns.append(own[kept.any(axis=0)])
+        inside.append(kept[:, kept.any(axis=0)])
         if not columns[-1].size and (seen := wavelength[wavelength > 0]).size:
             raise InputError(
                 f"no channel lies in the window {low:g}-{high:g} nm; they span {seen.min():g}-{seen.max():g} nm"

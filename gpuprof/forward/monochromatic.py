@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from gpuprof.forward import column, sampling
@@ -12,7 +11,6 @@ from gpuprof.table import format as table_format
 from gpuprof_kernels import layout, plan
 from gpuprof_kernels.constants import LAYERS
 from gpuprof_kernels.job import Backend
-from gpuprof_kernels.stages.geometry import scaled_temperature
 
 
 def solve(backend: Backend, tables: Mapping[str, NDArray], inputs: Mapping[str, NDArray]) -> tuple[NDArray, NDArray]:
@@ -20,9 +18,10 @@ def solve(backend: Backend, tables: Mapping[str, NDArray], inputs: Mapping[str, 
     count = len(tables["optics"])
     padded = {name: sampling.whole_blocks(tables[name]) for name in ("optics", "node_slots")}
     own = {name: inputs[name] for name in ("scene", "met", "levels", "state")}
-    nodes, layers = plan.monochromatic(backend, plan.profile_job({**tables, **padded}, own))
-    per_du = polynomial.polyval(scaled_temperature(layers[:, layout.LAYER_K]), tables["optics"][:, : layout.AIR].T)
-    return nodes[:, :count, layout.LN_RADIANCE], nodes[:, :count, :LAYERS] * per_du.transpose(1, 0, 2)
+    nodes, temperature = plan.monochromatic(backend, plan.profile_job({**tables, **padded}, own))
+    optics = tables["optics"]
+    per_du = optics[:, layout.OZONE_0] + temperature @ optics[:, [layout.OZONE_1, layout.OZONE_2]].T
+    return nodes[:, :count, layout.LN_RADIANCE], nodes[:, :count, :LAYERS] * per_du.transpose(0, 2, 1)
 
 
 def clear_sky(

@@ -26,7 +26,7 @@ _TURN_PER_DU = 1 / 1200
 # How far ln(radiance) bends along each of `coordinates`, relative to the first.
 METRIC = np.array([1.0, 0.7, 0.7, 0.03])
 # Where light first reaches the troposphere the Jacobians bend sharply, and they are interpolated only linearly.
-_GROUND_APPEARS_NM, _CLOSER = (296.0, 310.0), 0.65
+_GROUND_APPEARS_NM, _CLOSER = (291.0, 310.0), 0.65
 _MAX_DETOUR = 0.12  # how far a point may lie off the line between its nodes, in node spacings
 
 

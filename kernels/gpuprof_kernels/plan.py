@@ -36,6 +36,7 @@ def _shapes(size: int, windows: int, nodes: int, points: int, channels: int) -> 
         "scatterers": (surfaces, shells.LEVELS),
         "intervals": (surfaces, shells.LEVELS),
         "by_knot": (surfaces, shells.LEVELS, LAYERS),
+        "sensed": (surfaces, LAYERS, 2),
         "paths": (surfaces, shells.PATHS, layout.AMOUNTS),
         "layers": (4, LAYERS),
         "coefficients": (correction.TERMS, 3),
@@ -92,10 +93,10 @@ def two_stream_sums(backend: Backend, job: Job) -> NDArray:
 
 
 def monochromatic(backend: Backend, job: Job) -> tuple[NDArray, NDArray]:
-    """`nodes` (pixel, node, NODE_SIZE) and `layers`."""
+    """`nodes` (pixel, node, NODE_SIZE) and `sensed` over the ground."""
     with backend.load(job) as swath:
-        swath.run(job.program([*_SET_UP, _solve_nodes(job)], ["nodes", "layers"]), np.arange(job.pixels))
-        return swath.fetch("nodes"), swath.fetch("layers")
+        swath.run(job.program([*_SET_UP, _solve_nodes(job)], ["nodes", "sensed"]), np.arange(job.pixels))
+        return swath.fetch("nodes"), swath.fetch("sensed")[:, 0]
 
 
 def simulate(backend: Backend, job: Job) -> NDArray:

@@ -105,9 +105,12 @@ def spread_ozone(
     amounts: Field3,  # (surface, shell, AMOUNTS): ozone times 1, t and t^2
     intervals: Field2,  # (surface, level): the knot above each level
     by_knot: Field3,  # (surface, level, knot): d(ozone above the level) / d(ozone above the knot), within knot_range
+    sensed: Field3,  # (surface, layer, 2): mean t and t^2 of ozone added to a layer, which the cubic spreads beyond it
 ) -> None:
     knots, by_ln_above = scratch((LAYERS, _KNOT_SIZE), f32), scratch(LAYERS, f32)
     _fit_knots(p, levels, state, knots)
+    for k in range(LAYERS):
+        sensed[surface, k, 0, p] = sensed[surface, k, 1, p] = ZERO
     ln_surface, previous = log(scene[GROUND_HPA + surface, p]), ZERO
     for level in range(1, LEVELS):
         ln_p, interval = ln_surface + LN_FRACTION[level], ZERO
@@ -118,13 +121,19 @@ def spread_ozone(
             by_ln_above[k] = ZERO
         above = _interpolate(knots, ln_p, interval, by_ln_above)
         intervals[surface, level, p] = interval
-        for k in range(start, stop):
-            by_knot[surface, level, k, p] = by_ln_above[k] * above / knots[k, _ABOVE]
         ozone, t = above - previous, shell_temperature[surface, level - 1, p]
+        t_below = shell_temperature[surface, level, p] if level < SHELLS else ZERO
+        for k in range(start, stop):
+            share = by_knot[surface, level, k, p] = by_ln_above[k] * above / knots[k, _ABOVE]
+            sensed[surface, k, 0, p] += share * (t - t_below)
+            sensed[surface, k, 1, p] += share * (t * t - t_below * t_below)
         amounts[surface, level - 1, OZONE_0, p] = ozone
         amounts[surface, level - 1, OZONE_1, p] = ozone * t
         amounts[surface, level - 1, OZONE_2, p] = ozone * t * t
         previous = above
+    for k in range(_LAST - 1, -1, -1):
+        for power in range(2):
+            sensed[surface, k, power, p] += sensed[surface, k + 1, power, p]
 
 
 def sum_paths(surface: int, p: int, amounts: Field3, air_mass: Field3, paths: Field3) -> None:

@@ -22,7 +22,6 @@ from gpuprof_kernels.layout import (
     FINE_WEIGHTS,
     FIRST_SLOT,
     IRRADIANCE_SHIFT,
-    LAYER_K,
     LN_RADIANCE,
     MAX_SLOTS,
     OFFSET,
@@ -42,6 +41,7 @@ from gpuprof_kernels.primitives import (
     ZERO,
     Field1,
     Field2,
+    Field3,
     Index1,
     Index2,
     Real,
@@ -58,7 +58,6 @@ from gpuprof_kernels.primitives import (
     where,
 )
 from gpuprof_kernels.stages.estimation import slot_count
-from gpuprof_kernels.stages.geometry import scaled_temperature
 
 _CUTOFF = f32(layout.SLIT_CUTOFF)
 _NODE_COLUMNS = BY_ALBEDO + 1
@@ -119,7 +118,7 @@ def convolve(
     common_mode: Field1,
     measured: Field1,  # ln(radiance / irradiance)
     weight: Field1,  # 1 / its error; 0 leaves the channel out
-    layers: Field2,
+    sensed: Field3,
     state: Field1,
     nodes: Field2,
     spectrum: Field2,
@@ -193,8 +192,8 @@ def convolve(
     elastic = scale * (factor - state[own + OFFSET, p] * absorber[OFFSET]) * per_light
     linear, quadratic = ozone_1 / maximum(ozone_0, TINY), ozone_2 / maximum(ozone_0, TINY)
     for layer in range(LAYERS):
-        t = scaled_temperature(layers[LAYER_K, layer, p])
-        jacobian[layer, channel, p] = elastic * columns[layer] * (ONE + t * (linear + t * quadratic))
+        relative = ONE + linear * sensed[0, layer, 0, p] + quadratic * sensed[0, layer, 1, p]
+        jacobian[layer, channel, p] = elastic * columns[layer] * relative
     jacobian[BY_CLOUD, channel, p] = elastic * columns[BY_CLOUD]
     absorber[ALBEDO] = columns[BY_ALBEDO] * elastic
     jacobian[FIRST_SLOT + ALBEDO, channel, p] = absorber[ALBEDO]

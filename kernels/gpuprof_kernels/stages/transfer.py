@@ -19,7 +19,6 @@ from gpuprof_kernels.layout import (
     COS_SUN,
     COS_VIEW,
     FROM_CENTRE_NM,
-    LAYER_K,
     LN_RADIANCE,
     NODE_BLOCK,
     NODE_SIZE,
@@ -51,7 +50,7 @@ from gpuprof_kernels.primitives import (
 )
 from gpuprof_kernels.shells import LEVEL_PATH, LEVELS, PATHS, RUNG_ABOVE_SHELL, RUNGS, SHELLS, SLANT_PATHS
 from gpuprof_kernels.stages.correction import VARIABLES, correct, correct_adjoint
-from gpuprof_kernels.stages.geometry import cos_scattering_angle, scaled_temperature
+from gpuprof_kernels.stages.geometry import cos_scattering_angle
 from gpuprof_kernels.stages.profile import knot_range
 from gpuprof_kernels.stages.two_stream import (
     MULTIPLE,
@@ -78,9 +77,9 @@ def sigma_at(optics: Table2, node: int) -> Sigma:
     return optics[node, OZONE_0], optics[node, OZONE_1], optics[node, OZONE_2], optics[node, AIR]
 
 
-def relative_absorption(optics: Table2, node: int, t: Real) -> Real:
-    """The ozone cross section at scaled temperature `t`, over that at the reference temperature."""
-    return ONE + t * (optics[node, OZONE_1] + t * optics[node, OZONE_2]) * (ONE / optics[node, OZONE_0])
+def relative_absorption(optics: Table2, node: int, t: Real, t2: Real) -> Real:
+    """The ozone cross section, given the means of scaled temperature and its square, over that at the reference."""
+    return ONE + (t * optics[node, OZONE_1] + t2 * optics[node, OZONE_2]) * (ONE / optics[node, OZONE_0])
 
 
 def second_legendre(p: int, scene: Field1) -> Real:
@@ -137,11 +136,12 @@ def _to_layers(
             secant = air_mass[surface, shell, path, p]
             for b in range(NODE_BLOCK):
                 by_shell[b] += secant * by_path[b, path]
+        t = shell_temperature[surface, shell, p]
         for b in range(NODE_BLOCK):
             by_shell[b] *= weight
             for amount in range(AMOUNTS):
                 out[b, BY_OZONE_0 + amount] += by_shell[b] * amounts[surface, shell, amount, p]
-            by_shell[b] *= relative_absorption(optics, first_node + b, shell_temperature[surface, shell, p])
+            by_shell[b] *= relative_absorption(optics, first_node + b, t, t * t)
         start, stop = knot_range(intervals[surface, shell + 1, p])
         for knot in range(start, stop):
             share = by_knot[surface, shell + 1, knot, p]
@@ -166,7 +166,7 @@ def solve_nodes(
     air_mass: Field3,
     amounts: Field3,
     shell_temperature: Field2,
-    layers: Field2,
+    sensed: Field3,
     intervals: Field2,
     by_knot: Field3,
     node_correction: Field1,  # (node,) added to ln radiance
@@ -244,8 +244,8 @@ def solve_nodes(
         for layer in range(LAYERS - 2, -1, -1):  # a layer's ozone is above every knot from its own down
             out[b, layer] += out[b, layer + 1]
         for layer in range(LAYERS):  # `convolve` puts each channel's own cross section in the place of the node's
-            t = scaled_temperature(layers[LAYER_K, layer, p])
-            out[b, layer] /= maximum(relative_absorption(optics, node, t), f32(0.1))
+            relative = relative_absorption(optics, node, sensed[0, layer, 0, p], sensed[0, layer, 1, p])
+            out[b, layer] /= maximum(relative, f32(0.1))
         by_ln_air = scatterings[b] + out[b, _BY_AIR] * optics[node, AIR]
         slope = state[node_slots[node] + ALBEDO_SLOPE, p]
         out[b, BY_WAVELENGTH] = by_ln_air * optics[node, AIR_PER_NM] + out[b, BY_ALBEDO] * slope
