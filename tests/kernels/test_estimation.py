@@ -1,0 +1,53 @@
+"""The solve and its diagnostics against Rodgers' (2000) formulas in plain float64 NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from gpuprof_kernels import layout, plan
+from gpuprof_kernels.cpu.launcher import CpuBackend
+from tests.jobs import job_for, linearise, noisy_swath
+
+
+@pytest.mark.parametrize("pixel", range(3))
+def test_solution_errors_and_kernel(pixel):
+    job = job_for(noisy_swath(3, 1))
+    solved = {name: array[pixel].astype(float) for name, array in plan.retrieve(CpuBackend(), job, True).items()}
+    residual, jacobian = (array[0] for array in linearise(job, solved["state"][None], pixel))
+
+    km, sigma = solved["layers"][layout.MIDDLE_KM], job.inputs["prior_error"][pixel].astype(float)
+    correlation = np.eye(sigma.size)
+    correlation[:24, :24] = np.exp(-(((km[:, None] - km) / 6) ** 2))
+    prior = correlation * np.outer(sigma, sigma)
+    # The form that inverts in measurement space, and so never inverts the a priori covariance.
+    gain = prior @ jacobian.T @ np.linalg.inv(jacobian @ prior @ jacobian.T + np.eye(len(jacobian)))
+    solution = solved["prior"] + gain @ (residual + jacobian @ (solved["state"] - solved["prior"]))
+    kernel, noise = gain @ jacobian, gain @ gain.T
+    total = prior - kernel @ prior
+
+    free = sigma > 0
+    assert_allclose((solved["solution"] - solution)[free] / sigma[free], 0, atol=0.01)
+    assert_allclose(solved["solution"][~free], solved["prior"][~free])
+    scale = sigma[:24] / sigma[:24, None]
+    assert_allclose(solved["kernel"] * scale, kernel[:24, :24] * scale, atol=0.01)
+    assert solved["information"][0] == pytest.approx(np.trace(kernel[:24, :24]), abs=0.01)
+    information = -np.linalg.slogdet(np.eye(24) - kernel[:24, :24])[1] / 2
+    assert solved["information"][1] == pytest.approx(information, rel=0.01)
+
+    above = np.arange(sigma.size) < solved["scene"][layout.STRATOSPHERE_LAYERS]
+    ozone = np.arange(sigma.size) < 24
+    sums = np.vstack([ozone, above, ozone & ~above, np.eye(sigma.size)])
+    for kind, covariance in enumerate((noise, total)):
+        found, expected = solved["errors"][:, kind], np.sqrt(np.diag(sums @ covariance @ sums.T))
+        # Cloud and albedo are so alike that float32 sums blur their noise, though not their solution errors.
+        blurred = 0.002 * (kind == 0) * np.isin(range(len(sums)), [27, 28, 37])
+        assert np.all(np.abs(found - expected) <= 0.02 * expected + blurred + 1e-9)
+    spread = np.sqrt(np.diag(noise)[:24])
+    expected = (noise[:24, :24] / np.outer(spread, spread))[np.tril_indices(24, -1)]
+    assert_allclose(solved["noise_correlation"], expected, atol=0.02)
+
+    left = residual - jacobian @ (solution - solved["state"])
+    for window in range(2):
+        own = (job.tables["channel_window"] == window) & (job.inputs["weight"][pixel] > 0)
+        percent = 100 * left[own] / job.inputs["weight"][pixel, own]
+        assert_allclose(solved["fit"][window], np.sqrt([np.mean(percent**2), np.mean(left[own] ** 2)]), rtol=0.01)
