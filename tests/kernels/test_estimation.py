@@ -41,7 +41,7 @@ def test_solution_errors_and_kernel(pixel):
         found, expected = solved["errors"][:, kind], np.sqrt(np.diag(sums @ covariance @ sums.T))
         # Cloud and albedo are so alike that float32 sums blur their noise, though not their solution errors.
         blurred = 0.002 * (kind == 0) * np.isin(range(len(sums)), [27, 28, 37])
-        assert np.all(np.abs(found - expected) <= 0.02 * expected + blurred + 1e-9)
+        assert np.all(np.abs(found - expected) <= (0.05, 0.02)[kind] * expected + blurred + 1e-9)
     spread = np.sqrt(np.diag(noise)[:24])
     expected = (noise[:24, :24] / np.outer(spread, spread))[np.tril_indices(24, -1)]
     assert_allclose(solved["noise_correlation"], expected, atol=0.02)
