@@ -36,6 +36,8 @@ def derive(path: Path, settings: Settings, sliding_nm: float | None = None) -> x
             centres, local = slit.fit_sliding(
                 sun.wavelength_nm, signal, omi_irradiance.held_shape(settings), sliding_nm, settings.data.solar_spectrum
             )
+            if np.isnan(local).all():
+                raise InputError(f"{path}: no window of {sliding_nm:g} nm fits band {number}; try a wider one")
             fits.coords[centre] = centre, centres, {"long_name": "centre of the sliding window", "units": "nm"}
             for index, (name, attrs) in enumerate(QUANTITIES.items()):
                 fits[f"sliding_{name}_uv{number}"] = (row, centre), local[..., index], attrs

@@ -16,16 +16,17 @@ from gpuprof.errors import InputError
 from gpuprof.flags import FATAL
 from gpuprof.forward import atmosphere
 from gpuprof.forward.atmosphere import within
-from gpuprof.forward.measurement import REFLECTIVITY_NM, UV2_START_NM
+from gpuprof.forward.measurement import UV2_START_NM
+from gpuprof.products import TOTAL_OZONE
 from gpuprof.readers.coadding import weighted_mean
 from gpuprof.readers.omi_irradiance import in_ranges
 from gpuprof.settings import Fit
 from gpuprof.simulation import simulate_block
 from gpuprof.table.format import LIMITS
 from gpuprof.toml_settings import to_toml
+from gpuprof_kernels.total_layout import AEROSOL_CHANNEL, CHANNELS_NM
 
 _log = logging.getLogger(__name__)
-_AEROSOL_NM = 331.0, 360.0
 
 
 def _limit(default: float, text: str) -> float:
@@ -40,19 +41,16 @@ class Limits:
     max_solar_zenith: float = _limit(60.0, "degrees")
     max_cloud_fraction: float = _limit(0.2, "of the cloud product")
     max_albedo: float = _limit(0.1, "of the surface")
-    max_aerosol_index: float = _limit(5.0, "from 331 and 360 nm")
+    max_aerosol_index: float = _limit(5.0, "as total-ozone gives it")
     max_residual_uv1: float = _limit(8.0, "rms, in percent")
     max_residual_uv2: float = _limit(3.0, "rms, in percent")
 
 
-def aerosol_index(wavelength_nm: NDArray, residual: NDArray) -> NDArray:
-    """The N-value residual at 331 nm less that at 360 nm, or at 347 nm without it; NaN without either."""
-
-    def n_value(centre_nm: float) -> NDArray:
-        return -100 * np.log10(1 + weighted_mean(residual, np.abs(wavelength_nm - centre_nm) < 0.6, axis=1))
-
-    short, long = map(n_value, _AEROSOL_NM)
-    return short - np.where(np.isnan(long), n_value(REFLECTIVITY_NM), long)
+def _aerosol_index(scenes: xr.Dataset, survey: Survey) -> NDArray:
+    """That of the total-ozone product; NaN where the spectra do not reach its channel."""
+    if not (scenes["wavelength"].values > CHANNELS_NM[AEROSOL_CHANNEL]).any():
+        return np.full(scenes.sizes["pixel"], np.nan)
+    return TOTAL_OZONE.model(scenes, TOTAL_OZONE.tailor(survey.settings), survey.backend)["aerosol_index"].values
 
 
 def small_residuals(wavelength_nm: NDArray, residual: NDArray, fit: Fit, limits: Limits) -> NDArray:
@@ -73,12 +71,12 @@ def _compare(scenes: xr.Dataset, ozone: KnownOzone, limits: Limits, survey: Surv
     air, latitude = atmosphere.complete(scenes, survey.settings), scenes["latitude"].values
     known_du = ozone.ozone_du(scenes["time"].values, latitude, air.levels_hpa)
     tests = {
-        "flagged": air.flags & FATAL == 0,
+        "flags": air.flags & FATAL == 0,
         "latitude": np.abs(latitude) <= limits.max_latitude,
         "solar zenith": scenes["solar_zenith_angle"].values <= limits.max_solar_zenith,
         "cloud": scenes["cloud_fraction"].values < limits.max_cloud_fraction,
         "albedo": air.albedo <= limits.max_albedo,
-        "no MLS or total ozone": np.isfinite(known_du).all(axis=1),
+        "missing MLS or total ozone": np.isfinite(known_du).all(axis=1),
     }
     kept, fates = np.ones(latitude.size, bool), Counter[str]()
     for name, passed in tests.items():
@@ -89,11 +87,13 @@ def _compare(scenes: xr.Dataset, ozone: KnownOzone, limits: Limits, survey: Surv
     simulated = simulate_block(clear, survey.settings, survey.backend) if pixels.size else clear
     residual = np.where(within(measured, 1e-12, 1), measured, np.nan) / simulated["normalized_radiance"].values - 1
 
-    clean = ~(aerosol_index(wavelength, residual) > limits.max_aerosol_index)
+    clean = ~(_aerosol_index(clear, survey) > limits.max_aerosol_index)
     used = clean & small_residuals(wavelength, residual, survey.settings.fit, limits)
     fates.update({"aerosol": np.sum(~clean), "residual": np.sum(clean & ~used), "used": np.sum(used)})
     residual[~(np.abs(residual) < 1)] = np.nan
-    return samples(scenes, pixels[used], residual[used], air.flags).assign_attrs(fates=fates)
+    return samples(scenes, pixels[used], residual[used], air.flags).assign_attrs(
+        fates=fates, assumed=set(air.stand_ins)
+    )
 
 
 def derive(survey: Survey, ozone: KnownOzone, limits: Limits, min_pixels: int) -> dict[np.datetime64, xr.Dataset]:
@@ -106,15 +106,18 @@ def derive(survey: Survey, ozone: KnownOzone, limits: Limits, min_pixels: int) -
             )
 
     years: dict[np.datetime64, Means] = defaultdict(partial(Means, 1))
-    fates = Counter[str]()
+    fates, assumed = Counter[str](), set[str]()
     model = partial(_compare, ozone=ozone, limits=limits, survey=survey)
     for found in survey.results([LIMITS.wavelength_nm], model, prepare):
         fates.update(found.attrs["fates"])
+        assumed |= found.attrs["assumed"]
         when = found["time"].values.astype("M8[Y]")
         for year in np.unique(when):
             years[year].add(found.isel(sample=when == year), np.zeros(np.sum(when == year), int))
-    screening = ", ".join(f"{name}: {count:,}" for name, count in fates.items() if count)
+    screening = ", ".join(f"{'rejected by ' * (name != 'used')}{name}: {n:,}" for name, n in fates.items() if n)
     _log.info("pixels %s", screening)
+    if "surface_albedo" in assumed:
+        _log.warning("some orbits had no OMLER or `surface_albedo`, so the assumed albedo's error passes for bias")
     attrs = asdict(limits) | {"title": "Soft calibration", "settings": to_toml(survey.settings)}
     results = {}
     for year, means in sorted(years.items()):

@@ -38,7 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     def step(name: str, text: str) -> argparse.ArgumentParser:
         own = steps.add_parser(name, help=text, description=f"Derive {text}.")
-        own.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the calibration folder")
+        own.add_argument(
+            "-o", "--output", type=options.output_folder, required=True, metavar="DIR", help="the calibration folder"
+        )
         own.add_argument("-q", "--quiet", action="store_true", default=argparse.SUPPRESS, help="warnings only")
         return own
 

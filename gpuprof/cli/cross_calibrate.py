@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from gpuprof import backends
-from gpuprof.errors import InputError
+from gpuprof.cli import options
 from gpuprof.level2.reader import find_files
 from gpuprof.total_ozone.cross_calibration import comparison, derivation, diagnostics, pixels, reports
 
@@ -31,7 +31,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     diagnose.add_argument("sensors", nargs="+", metavar="SENSOR", help="for each: a folder, file or quoted pattern")
     compare.add_argument("grids", nargs=2, type=Path, metavar="GRID", help="the second is compared with the first")
     for task in derive, diagnose, compare:
-        task.add_argument("-o", "--output", type=Path, required=True, metavar="OUT_DIR", help="the folder to write to")
+        task.add_argument(
+            "-o",
+            "--output",
+            type=options.output_folder,
+            required=True,
+            metavar="OUT_DIR",
+            help="the folder to write to",
+        )
         task.add_argument("-q", "--quiet", action="store_true", default=argparse.SUPPRESS, help="warnings only")
 
 
@@ -42,8 +49,6 @@ def _labels(paths: list) -> list[str]:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.output.is_file():
-        raise InputError(f"{args.output}: is a file; the output is a folder")
     if args.task == "derive":
         references = pixels.find_references(args.reference)
         result = derivation.derive(find_files(args.inputs), references, backends.choose(args.backend))

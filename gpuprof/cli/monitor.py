@@ -4,7 +4,6 @@ import argparse
 import logging
 import re
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
@@ -30,7 +29,12 @@ def _period(text: str) -> np.datetime64:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="Level 1b and Level 2 files, or folders of them")
     parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="OUT_DIR", help="for series, report and mask"
+        "-o",
+        "--output",
+        type=options.output_folder,
+        required=True,
+        metavar="OUT_DIR",
+        help="for series, report and mask",
     )
     parser.add_argument(
         "--baseline",

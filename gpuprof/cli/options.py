@@ -33,6 +33,13 @@ def non_negative(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number of 0 or more")
 
 
+def output_folder(text: str) -> Path:
+    """Lest a long run fail only when it comes to write."""
+    if Path(text).is_file():
+        raise argparse.ArgumentTypeError(f"{text} is a file; the output is a folder")
+    return Path(text)
+
+
 def add_model_options(parser: argparse.ArgumentParser, presets: bool = True) -> None:
     if presets:
         parser.add_argument("--preset", choices=settings.PRESETS, help="speed against accuracy (default: standard)")

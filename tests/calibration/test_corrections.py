@@ -115,6 +115,18 @@ def test_a_bad_orbit_does_not_stop_a_step(scenes, tmp_path, caplog):
     assert "cut.nc: cannot be read" in caplog.text
 
 
+def test_smoke_is_screened_out_and_an_assumed_albedo_reported(tmp_path, caplog):
+    missions.write_known_ozone(tmp_path, "2007-04-15")
+    scenes = missions.orbit("2007-04-15", np.linspace(-5, 5, 4), 0, rows=2).drop_vars("surface_albedo")
+    scenes = gpuprof.simulate(scenes.assign(cloud_fraction=("pixel", np.zeros(8))))
+    scenes["normalized_radiance"][0] *= np.where(scenes["wavelength"][0] > 350, 1.2, 1)  # an index of 8
+    scenes.drop_vars("surface_albedo", errors="ignore").to_netcdf(tmp_path / "orbit.nc")
+    assert main(["calibrate", "soft", str(tmp_path), "-o", str(tmp_path / "out"), "--min-pixels", "2"]) == 0
+    assert "rejected by aerosol: 1, used: 7" in caplog.text
+    assert "no OMLER" in caplog.text
+    assert np.abs(xr.load_dataset(tmp_path / "out/soft_2007.nc")["bias"][:, -100:]).max() < 0.001
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_nearest_channel_is_that_of_a_direct_search(seed):
     rng, band = np.random.default_rng(seed), np.repeat([0, 1], 40)

@@ -58,6 +58,11 @@ def test_slits_are_fitted_to_the_mean(folder):
             np.testing.assert_allclose(fits[f"{stem}shift_uv{band}"], 0.01, atol=0.001)
 
 
+def test_too_narrow_a_sliding_window_is_an_error(folder, tmp_path, capsys):
+    assert main(["calibrate", "slit", str(folder), "-o", str(tmp_path), "--sliding", "1", "-q"]) == 1
+    assert "try a wider one" in capsys.readouterr().err
+
+
 def test_a_mean_is_not_averaged_again(folder, capsys):
     assert main(["calibrate", "irradiance", str(folder), "-o", str(folder), "-q"]) == 1
     assert "no daily OMI irradiance file" in capsys.readouterr().err

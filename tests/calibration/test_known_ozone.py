@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from gpuprof import InputError
-from gpuprof.calibration import soft
 from gpuprof.calibration.known_ozone import KnownOzone
 from gpuprof.readers import mls, omto3
 from gpuprof.reference import climatology
@@ -54,8 +53,3 @@ def test_mls_stands_above_215_hpa_and_the_rest_makes_up_the_total(tmp_path):
     np.testing.assert_allclose(ozone[0, :2], np.diff(missions.true_above_du(DAY, 5.0, levels[0, :3])), rtol=0.005)
     assert ozone[0].sum() == pytest.approx(290)
     assert np.isnan(ozone[1:]).all()  # another zone, and another day
-
-
-def test_absorbing_aerosol_has_a_positive_index():
-    wavelength, darker = np.array([[331.0, 347.0, 360.0]] * 2), np.array([[-0.2, -0.1, 0], [-0.2, -0.1, np.nan]])
-    np.testing.assert_allclose(soft.aerosol_index(wavelength, darker), 100 * np.log10([1 / 0.8, 0.9 / 0.8]))
