@@ -56,6 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--product", choices=PRODUCTS, default="profile", help="(default: %(default)s)")
     parser.add_argument("--dry-run", action="store_true", help="show the plan, and write nothing")
     options.add_retrieval_options(parser)
+    options.add_total_ozone_options(parser)
 
     add = parser.add_argument_group("choosing orbits").add_argument
     add("--start", type=partial(_day, last=False), metavar="DATE", help="first day, month or year, in UTC")
@@ -64,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("pairing (default: with the files under INPUT_DIR)").add_argument
     for role, kind in _COMPANIONS.items():
-        single = "" if kind.covers == "orbit" else ", or one file for every orbit"
+        single = ", or one file for every orbit" if kind.is_shared else ""
         add(f"--{role.replace('_', '-')}", type=_absolute, metavar="PATH", help=f"a folder of {role} files{single}")
     add(
         "--irradiance-days",
@@ -93,6 +94,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.start and args.end and args.start > args.end:
         raise InputError(f"--start {args.start} is after --end {args.end}")
+    for name in ("band", "adjustments") if args.product == "profile" else ("preset", "spectra"):
+        if getattr(args, name):
+            raise InputError(f"--{name} does not apply to --product {args.product}")
     request = Request(
         args.input,
         args.output,

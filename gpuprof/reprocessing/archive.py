@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gpuprof.errors import InputError
 from gpuprof.reprocessing import kinds
-from gpuprof.reprocessing.kinds import KINDS, MEASUREMENT, SCENES, File, Kind
+from gpuprof.reprocessing.kinds import KINDS, MEASUREMENT, File, Kind
 
 
 @dataclass
@@ -24,12 +24,12 @@ class Archive:
     unreadable: list[str] = field(default_factory=list)  # folders, each with its cause
 
     def add(self, file: File) -> None:
-        key = {"orbit": file.orbit, "day": file.day and file.day.toordinal(), "mission": 0}[file.kind.covers]
+        key = file.key(file.kind.covers)
         if file.kind.role != MEASUREMENT and key is None:
             self.unknown.append(file.path)
             return
         files = self.index[file.kind]
-        rival = files.setdefault(file.path if key is None or file.kind is SCENES else key, file)
+        rival = files.setdefault(file.path if key is None else key, file)
         if rival is not file:
             older, files[key] = sorted((rival, file), key=lambda one: (one.name, one.path))
             self.superseded.append(older.path)
@@ -37,15 +37,17 @@ class Archive:
     def measurements(self) -> list[File]:
         """In order of time."""
         files = [file for kind, found in self.index.items() if kind.role == MEASUREMENT for file in found.values()]
-        return sorted(files, key=lambda file: (file.day or date.min, file.orbit or 0, file.path))
+        return sorted(files, key=lambda file: (file.day or date.min, file.orbit or 0, file.clock or "", file.path))
 
     def companion(self, kind: Kind, measurement: File, within_days: int) -> File | None:
         """A daily file is the nearest within `within_days`, and of two the earlier."""
         if kind.role in self.chosen:
             return File(self.chosen[kind.role], "", kind)
+        if kind.role == "geolocation" and measurement.name.startswith(kinds.PACKAGED):
+            return measurement
         files = self.index[kind]
         if kind.covers != "day":
-            return files.get(measurement.orbit if kind.covers == "orbit" else 0)
+            return files.get(measurement.key(kind.covers))
         if files and measurement.day:
             day = measurement.day.toordinal()
             for distance in range(within_days + 1):
@@ -67,7 +69,7 @@ def discover(folder: Path, elsewhere: Mapping[str, Path], output: Path) -> Archi
     for role, place in elsewhere.items():
         if not place.exists():
             raise InputError(f"{place}: no such file or folder")
-        if place.is_file() and not any(kind.role == role and kind.covers == "orbit" for kind in KINDS):
+        if place.is_file() and any(kind.role == role and kind.is_shared for kind in KINDS):
             archive.chosen[role] = str(place)
             continue
         listed = [(str(place), place.name)] if place.is_file() else _walk(place, output, archive.unreadable)

@@ -25,8 +25,8 @@ def stamp(path: str) -> str:
     return f"{path.rpartition(os.sep)[2]} {status.st_size} {status.st_mtime_ns}"
 
 
-def of_inputs(paths: Iterable[str]) -> str:
-    return _digest("\n".join(map(stamp, paths)))
+def of_stamps(stamps: Iterable[str]) -> str:
+    return _digest("\n".join(stamps))
 
 
 def reference_files(table: Any) -> Iterator[Path]:

@@ -2,16 +2,19 @@
 
 import os
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cache, partial
 from pathlib import Path
 
+from gpuprof.calibration import catalogue
 from gpuprof.errors import InputError
 from gpuprof.products import PRODUCTS
 from gpuprof.reprocessing import fingerprints
 from gpuprof.reprocessing.archive import Archive, discover
 from gpuprof.reprocessing.journal import Journal
-from gpuprof.reprocessing.kinds import KINDS, MEASUREMENT, SCENES, File, Kind
+from gpuprof.reprocessing.kinds import KINDS, MEASUREMENT, File, Kind
 from gpuprof.settings import Settings
 from gpuprof.version import VERSION
 
@@ -33,12 +36,13 @@ class Request:
     required: frozenset[str] = frozenset()
     irradiance_days: int = 3
 
-    def selects(self, file: File) -> bool:
-        if (self.start or self.end) and not (
-            file.day and (self.start or date.min) <= file.day <= (self.end or date.max)
-        ):
+    def selects(self, file: File) -> bool | None:
+        """None if the file does not tell."""
+        if file.day and not (self.start or date.min) <= file.day <= (self.end or date.max):
             return False
-        return not self.orbits or (file.orbit is not None and any(file.orbit in span for span in self.orbits))
+        if self.orbits and file.orbit is not None and not any(file.orbit in span for span in self.orbits):
+            return False
+        return None if ((self.start or self.end) and not file.day) or (self.orbits and file.orbit is None) else True
 
 
 @dataclass(slots=True)
@@ -46,16 +50,21 @@ class Orbit:
     source: File
     output: str  # relative to the output folder
     companions: dict[str, str] = field(default_factory=dict)
+    calibration: dict[str, str] = field(default_factory=dict)  # by kind, the files that the reader will pick
     missing: tuple[str, ...] = ()  # roles
     state: str = "new"  # FINISHED, BLOCKED, or why it is to be retrieved
     obstacle: str = ""  # what blocks it
 
     @property
     def label(self) -> str:
-        return self.source.name if self.source.orbit is None else f"orbit {self.source.orbit}"
+        source = self.source
+        if source.orbit is None:
+            return source.name
+        return f"orbit {source.orbit}" + (f" granule {source.clock}" if source.kind.covers == "granule" else "")
 
-    def fingerprint(self) -> str:
-        return fingerprints.of_inputs([self.source.path, *self.companions.values()])
+    def fingerprint(self, stamp: Callable[[str], str] = fingerprints.stamp) -> str:
+        paths = self.source.path, *self.companions.values(), *self.calibration.values()
+        return fingerprints.of_stamps(map(stamp, paths))
 
 
 @dataclass
@@ -65,12 +74,14 @@ class Plan:
     settings_digest: str
     expected: set[str]  # the roles that are required, or that some orbit has a file for
     orbits: list[Orbit] = field(default_factory=list)
+    unplaced: list[str] = field(default_factory=list)  # files without the date or number that the range asks for
     borrowed: dict[str, list[Orbit]] = field(default_factory=lambda: defaultdict(list))  # another day's file, by role
 
     def consult(self, journal: Journal) -> None:
+        stamp = cache(fingerprints.stamp)  # many orbits share their irradiance and calibration
         for orbit in self.orbits:
             if orbit.state != BLOCKED:
-                orbit.state = _state(orbit, self.settings_digest, journal)
+                orbit.state = _state(orbit, self.settings_digest, journal, stamp)
 
     def to_do(self) -> list[Orbit]:
         """Those that failed before come last, so that they cannot hold up the others."""
@@ -80,17 +91,23 @@ class Plan:
 
 def make_plan(request: Request) -> Plan:
     """With every orbit new or blocked; `Plan.consult` brings in what earlier runs did."""
+    settings = PRODUCTS[request.product].tailor(request.settings)
     archive = discover(request.input, request.elsewhere, request.output)
     expected = {kind.role for kind in KINDS if kind.required or archive.index[kind]} | request.required
-    plan, found = Plan(request, archive, fingerprints.of_settings(request.settings), expected), archive.measurements()
+    plan, found = Plan(request, archive, fingerprints.of_settings(settings), expected), archive.measurements()
     if not found:
-        cause = archive.unreadable[0] if archive.unreadable else "it holds no Level 1b radiances and no scene files"
+        cause = (archive.unreadable or ["it holds no OMI collection 4 radiances, OMPS radiances or scene files"])[0]
         raise InputError(f"{request.input}: nothing to retrieve: {cause}")
     wanted = {k.instrument: [c for c in KINDS if c.instrument == k.instrument and c.role != MEASUREMENT] for k in KINDS}
     taken: dict[str, str] = {}
-    for source in filter(request.selects, found):
-        orbit = Orbit(source, _output_name(source, request))
-        _pair(plan, orbit, wanted.get(source.kind.instrument, []))
+    calibration = cache(partial(_calibration, settings, "irradiance" in request.elsewhere))
+    for source in found:
+        if not (selected := request.selects(source)):
+            plan.unplaced += [source.path] if selected is None else []
+            continue
+        companions = wanted.get(source.kind.instrument, [])
+        orbit = Orbit(source, _output_name(source, request), calibration=calibration(source.kind, source.day))
+        _pair(plan, orbit, companions)
         if (other := taken.setdefault(orbit.output, source.path)) != source.path:
             raise InputError(f"{source.path} and {other} would both give {orbit.output}; rename one")
         plan.orbits.append(orbit)
@@ -101,9 +118,19 @@ def make_plan(request: Request) -> Plan:
     return plan
 
 
+def _calibration(settings: Settings, irradiance_named: bool, kind: Kind, day: date | None) -> dict[str, str]:
+    """A mean irradiance takes the place of the daily ones that were found, but not of one that the user named."""
+    chosen = catalogue.choose(settings, day) if day else {}
+    if not any(other.instrument == kind.instrument and other.role == "irradiance" for other in KINDS):
+        passed_over = {"irradiance", "slit"}  # these spectra come with their own
+    else:
+        passed_over = {"irradiance"} if irradiance_named else set()
+    return {name: str(path) for name, path in chosen.items() if name not in passed_over}
+
+
 def _output_name(source: File, request: Request) -> str:
     label, day = PRODUCTS[request.product].label, source.day
-    if source.kind is SCENES or source.orbit is None or day is None:
+    if source.kind.covers == "file" or source.orbit is None or day is None:
         relative = Path(source.path).relative_to(request.input)
         number = "" if source.orbit is None or str(source.orbit) in relative.stem else f"-o{source.orbit:06d}"
         return relative.with_name(f"{relative.stem}{number}_{label}.nc").as_posix()
@@ -114,6 +141,8 @@ def _output_name(source: File, request: Request) -> str:
 def _pair(plan: Plan, orbit: Orbit, wanted: list[Kind]) -> None:
     request, source = plan.request, orbit.source
     for kind in wanted:
+        if kind.role in orbit.calibration:
+            continue
         if file := plan.archive.companion(kind, source, request.irradiance_days):
             orbit.companions[kind.role] = file.path
             if kind.covers == "day" and file.day not in (None, source.day):
@@ -126,14 +155,14 @@ def _pair(plan: Plan, orbit: Orbit, wanted: list[Kind]) -> None:
             orbit.obstacle = f"no {kind.role} file was found{when if kind.covers == 'day' else ''}"
 
 
-def _state(orbit: Orbit, settings_digest: str, journal: Journal) -> str:
+def _state(orbit: Orbit, settings_digest: str, journal: Journal, stamp: Callable[[str], str]) -> str:
     if (made := journal.made.get(orbit.output)) is None:
         change = "new"
     elif made.version != VERSION:
         change = "gpuprof changed"
     elif made.settings != settings_digest:
         change = "settings changed"
-    elif made.inputs != orbit.fingerprint():
+    elif made.inputs != orbit.fingerprint(stamp):
         change = "inputs changed"
     elif made.size != _size(f"{journal.output}{os.sep}{orbit.output}"):
         change = "output missing or changed"

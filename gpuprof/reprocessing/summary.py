@@ -9,7 +9,6 @@ from pathlib import Path
 
 from gpuprof.pipeline import Tally
 from gpuprof.reprocessing.journal import Journal
-from gpuprof.reprocessing.kinds import SCENES
 from gpuprof.reprocessing.plan import BLOCKED, FINISHED, Orbit, Plan
 from gpuprof.reprocessing.worker import Outcome
 
@@ -45,7 +44,7 @@ def listing(plan: Plan) -> Iterator[str]:
     """Each orbit, with its files."""
     for orbit in plan.orbits:
         lines = [f"{orbit.label}: {orbit.state}" + (f": {orbit.obstacle}" if orbit.obstacle else "")]
-        files = {"input": orbit.source.path, **orbit.companions, "output": orbit.output}
+        files = {"input": orbit.source.path, **orbit.companions, **orbit.calibration, "output": orbit.output}
         if absent := [role for role in orbit.missing if role in plan.expected]:
             files["missing"] = ", ".join(absent)
         yield "\n".join(lines + [f"  {role:<13} {path}" for role, path in files.items()])
@@ -67,12 +66,13 @@ def remarks(plan: Plan) -> Iterator[str]:
     for orbit in plan.orbits:
         for role in orbit.missing:
             lacking[role].append(orbit)
-        if orbit.source.orbit is not None and orbit.source.kind is not SCENES:
+        if orbit.source.orbit is not None and orbit.source.kind.covers != "file":
             numbers[orbit.source.kind.instrument].add(orbit.source.orbit)
     if absent := [role for role in lacking if role not in plan.expected]:
         yield f"no files at all for {', '.join(absent)}: built-in values stand in"
     for role in filter(plan.expected.__contains__, lacking):
         yield f"{role} file missing for {_which(lacking[role])}"
+    yield from _calibration_remarks(plan)
     for role, orbits in plan.borrowed.items():
         yield f"another day's {role} serves {_which(orbits)}"
     for instrument, present in numbers.items():
@@ -83,10 +83,24 @@ def remarks(plan: Plan) -> Iterator[str]:
         if gaps:
             total = _count(sum(last - first + 1 for first, last in gaps), "orbit")
             yield f"{instrument} radiances missing for {total}: {_some([_span(*gap) for gap in gaps])}"
-    for files, fate in (archive.superseded, "a later version or a copy is used"), (archive.unknown, "not an input"):
+    for files, fate in (
+        (archive.superseded, "a later version or a copy is used"),
+        (archive.unknown, "not an input"),
+        (plan.unplaced, "no date or orbit number to compare with the range"),
+    ):
         if files:
             yield f"passed over {_count(len(files), 'file')} ({fate}), such as {min(files)}"
     yield from (f"cannot look in {cause}" for cause in archive.unreadable)
+
+
+def _calibration_remarks(plan: Plan) -> Iterator[str]:
+    """A record whose orbits are calibrated differently has steps in it."""
+    kinds = dict.fromkeys(kind for orbit in plan.orbits for kind in orbit.calibration)
+    if not kinds and (folder := plan.request.settings.calibration.folder):
+        yield f"no file in {folder} applies to these orbits"
+    for kind in kinds:
+        if lacking := [orbit for orbit in plan.orbits if kind not in orbit.calibration]:
+            yield f"no {kind} calibration for {_which(lacking)}"
 
 
 @dataclass

@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 from datetime import date, timedelta
+from pathlib import Path
 
 import pytest
 
@@ -15,7 +16,7 @@ from gpuprof.reprocessing import fingerprints
 from gpuprof.reprocessing.journal import Journal, Made, recording
 from gpuprof.reprocessing.plan import Request, make_plan
 from gpuprof.version import VERSION
-from tests import granules
+from tests import granules, omps_granules
 
 
 def put(folder, product, day, orbit=None, version="v0401-2021m0101t000000", suffix=".nc"):
@@ -82,6 +83,10 @@ def test_ranges_include_both_ends(archive, capsys, options, expected):
     [
         (["--start", "2008"], "it holds dates 2007-06-30 to 2007-08-09, orbits 100 to 200"),
         (["--start", "2008", "--end", "2007"], "is after --end"),
+        (["--band", "narrow"], "--band does not apply to --product profile"),
+        (["--product", "total-ozone", "--preset", "fast"], "--preset does not apply"),
+        (["--product", "total-ozone", "--adjustments", "nowhere"], "nowhere: no such file"),
+        (["--calibration", "nowhere"], "nowhere: No such file or directory"),
         (["--clouds", "nowhere"], "nowhere: no such file or folder"),
     ],
 )
@@ -114,6 +119,67 @@ def test_companions_may_lie_elsewhere(archive, tmp_path):
     plan = make_plan(Request(archive, tmp_path / "out", elsewhere={"irradiance": mean, "clouds": tmp_path / "other"}))
     assert {orbit.companions["irradiance"] for orbit in plan.orbits} == {str(mean)}
     assert [orbit.companions.get("clouds") for orbit in plan.orbits] == [None, cloud, None, None, None]
+
+
+def test_every_ancillary_product_is_paired(archive, tmp_path):
+    roles = {"ancillary": "OMUANC", "met_profiles": "OMUFPMET", "met_surface": "OMUFPSLV"}
+    files = {role: put(archive, f"ANC-{name}", "2007-06-30", 101, "v004", ".nc4") for role, name in roles.items()}
+    (albedo := archive / "OMI-Aura_L3-OMLER_2005m01-2009m12_v003-2010m0503t063707.he5").touch()
+    plan = make_plan(Request(archive, tmp_path / "out"))
+    assert [{role: o.companions[role] for role in roles if role in o.companions} for o in plan.orbits[:2]] == [
+        {},
+        files,
+    ]
+    assert {orbit.companions["albedo"] for orbit in plan.orbits} == {str(albedo)}
+
+
+def test_omps_platforms_and_granules_are_kept_apart(tmp_path):
+    def sdr(product, start):
+        return f"{product}_j01_d20200315_t{start}0_e2359000_b12040_c20200316010000000000_noac_ops.h5"
+
+    (tmp_path / "geo").mkdir()
+    nasa = [f"OMPS-{name}_NMEV-L1B-p000_v2.0_2020m0315t220000_o12040_2020m0316t010000.h5" for name in ("NPP", "N20")]
+    noaa = [sdr("SOMTC", 220000), sdr("SOMTC", 220037), sdr("GOTCO-SOMTC", 220114), sdr("geo/GOTCO", 220000)]
+    for name in *nasa, *noaa, sdr("SOMPS", 220000):
+        (tmp_path / name).touch()
+    plan = make_plan(Request(tmp_path, tmp_path / "out", product="total-ozone"))
+    assert {orbit.output: orbit.obstacle or orbit.companions for orbit in plan.orbits} == {
+        "OMPS-NPP_L2-O3TOT_2020m0315t2200-o012040.nc": {},
+        "OMPS-N20_L2-O3TOT_2020m0315t2200-o012040.nc": {},
+        "OMPS-N20-SDR_L2-O3TOT_2020m0315t220000-o012040.nc": {"geolocation": str(tmp_path / noaa[3])},
+        "OMPS-N20-SDR_L2-O3TOT_2020m0315t220037-o012040.nc": "no geolocation file was found",
+        "OMPS-N20-SDR_L2-O3TOT_2020m0315t220114-o012040.nc": {"geolocation": str(tmp_path / noaa[2])},
+    }
+
+
+def test_renamed_omps_files_are_known_by_content_and_named_if_a_range_cannot_place_them(archive, capsys):
+    omps_granules.write_nasa(archive, omps_granules.simulated_swath()).rename(archive / "mapper.h5")
+    assert "output        mapper_O3TOT.nc" in dry_run(capsys, archive, "--product", "total-ozone")[1]
+    assert f"to compare with the range), such as {archive}/mapper.h5" in dry_run(capsys, archive, "--end", "2007")[1]
+
+
+def test_calibration_files_are_picked_by_date_and_count_as_inputs(archive, tmp_path, capsys):
+    (folder := tmp_path / "calibration").mkdir()
+    for name in "irradiance_2007-08", "irradiance_2007-06", "slit_2007-07", "soft_2006":
+        (folder / f"{name}.nc").touch()
+    request = Request(archive, tmp_path / "out", settings.load(calibration={"folder": folder}))
+    orbits = finish(request).orbits
+    assert [sorted(Path(path).stem for path in orbit.calibration.values()) for orbit in orbits[::2]] == [
+        ["irradiance_2007-06", "soft_2006"],
+        ["slit_2007-07", "soft_2006"],
+        ["irradiance_2007-08", "soft_2006"],
+    ]
+    assert ["irradiance" in orbit.companions for orbit in orbits[::2]] == [False, True, False]
+    text = dry_run(capsys, archive, "--calibration", folder)[1]
+    assert f"slit          {folder}/slit_2007-07.nc" in text
+    assert "no slit calibration for 3 orbits: 100-101, 200" in text
+    assert "soft_2006" not in dry_run(capsys, archive, "--calibration", folder, "--product", "total-ozone")[1]
+    assert "irradiance_" not in dry_run(capsys, archive, "--calibration", folder, "--irradiance", archive / "sun")[1]
+
+    (folder / "slit_2007-07.nc").write_text("refitted")
+    (folder / "slit_2007-08.nc").touch()
+    os.utime(folder, (0, 0))  # a file system's clock may not have ticked yet
+    assert states(request) == ["finished"] * 2 + ["inputs changed"] * 3
 
 
 def test_the_latest_version_wins_and_clutter_is_passed_over(archive, tmp_path):

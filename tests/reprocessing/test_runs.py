@@ -17,13 +17,15 @@ import netCDF4
 import numpy as np
 import psutil
 import pytest
+import xarray as xr
 
 import gpuprof
+from gpuprof.calibration import store
 from gpuprof.cli import main
 from gpuprof.reference.source import DATA
 from gpuprof.reprocessing import cluster, run
 from gpuprof.reprocessing.journal import Journal, recording
-from tests import granules
+from tests import granules, omps_granules
 
 TRAPS = str(Path(__file__).with_name("traps.py"))
 
@@ -139,6 +141,42 @@ def test_a_run_equals_retrieve_and_a_second_redoes_only_what_changed(mission, cl
     assert rewritten(first, second := mission.finished()) == {3, 4}
     assert mission.run(client, "--orbits", "1-2", "--no-ring") == 0
     assert rewritten(second, mission.finished()) == {1, 2}
+
+
+def test_total_ozone_of_each_instrument_equals_the_single_command(mission, client):
+    scenes = omps_granules.simulated_swath()
+    nasa, (sdr, located) = (
+        write(mission.input, scenes) for write in (omps_granules.write_nasa, omps_granules.write_noaa)
+    )
+    (mission.input / "geo").mkdir()
+    inputs = {
+        1: (mission.file("BRUG", 1), {"irradiance": mission.file("BIRR"), "clouds": mission.file("CLDO2", 1)}),
+        43440: (nasa, {}),
+        12040: (sdr, {"geolocation": located.rename(mission.input / "geo" / located.name)}),
+    }
+    alone = {
+        orbit: gpuprof.retrieve_total_ozone(path, band="narrow", backend="cpu", **others)["total_ozone_column"]
+        for orbit, (path, others) in inputs.items()
+    }
+    assert mission.run(client, "--product", "total-ozone", "--band", "narrow", "--orbits", "1,12040,43440") == 0
+    assert set(mission.finished()) == set(inputs)
+    for orbit, columns in alone.items():
+        with gpuprof.open_l2(next(mission.output.glob(f"*O3TOT*o{orbit:06d}.nc"))) as product:
+            assert np.isfinite(columns).all()
+            np.testing.assert_array_equal(product["total_ozone_column"], columns)
+
+
+def test_an_output_records_the_calibration_of_its_date(mission, client, tmp_path):
+    (folder := tmp_path / "calibration").mkdir()
+    mission.file("BIRR").rename(folder / "irradiance_2007-04.nc")
+    for period in "2007", "2007-04":
+        values = {"width": 0.3, "shape": 2.4, "shift": 0.0}
+        slits = {f"{name}_uv{n}": (f"uv{n}", [value] * 3 * n) for name, value in values.items() for n in (1, 2)}
+        store.write(folder / f"slit_{period}.nc", "slit", xr.Dataset(slits))
+        assert mission.run(client, "--orbits", "1", "--calibration", folder) == 0
+        with gpuprof.open_l2(mission.output) as product:
+            assert product.attrs["calibration_slit"].startswith(f"slit_{period}.nc (sha256")
+            assert product.attrs["calibration_irradiance"].startswith("irradiance_2007-04.nc")
 
 
 def test_bad_orbits_are_named_recorded_and_tried_again(mission, client, originals, caplog):
