@@ -4,7 +4,7 @@ import logging
 
 from gpuprof.errors import GpuprofError, InputError
 from gpuprof_kernels.cpu.launcher import CpuBackend
-from gpuprof_kernels.cuda import device
+from gpuprof_kernels.cuda import device, driver
 from gpuprof_kernels.job import Backend
 
 BACKENDS = ("auto", "cpu", "cuda")
@@ -19,12 +19,14 @@ def choose(name: str) -> Backend:
         return CpuBackend()
     try:
         gpu = device.open_device(allow_simulator=name == "cuda")
-    except device.NoDeviceError as error:
+    except driver.NoDeviceError as error:
         if name == "cuda":
             raise GpuprofError(f"the cuda backend cannot run: {error}") from error
-        _log.info("backend: cpu (%s)", error)
+        # A GPU that is there and goes unused is worth a warning.
+        level = logging.INFO if isinstance(error, driver.NoHardwareError) else logging.WARNING
+        _log.log(level, "backend: cpu (%s)", error)
         return CpuBackend()
     from gpuprof_kernels.cuda.launcher import CudaBackend
 
     _log.info("backend: cuda on %s", gpu.description)
-    return CudaBackend(gpu)
+    return CudaBackend(gpu, GpuprofError)

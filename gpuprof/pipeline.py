@@ -28,6 +28,7 @@ from gpuprof.simulation import simulate_block
 from gpuprof_kernels.job import Backend
 
 Model = Callable[[xr.Dataset], xr.Dataset]
+_FEEDERS = 2, 6  # threads for a GPU: enough to overlap reading with solving, and few, as its blocks are large
 _log = logging.getLogger(__name__)
 
 
@@ -97,9 +98,10 @@ def process(
     if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
         raise InputError(f"threads must be a positive whole number, not {threads!r}")
     packing.load_reference_data(settings)
-    total, threads = prod(source.shape.values()), threads or usable_cores()
+    total, pca = prod(source.shape.values()), settings.forward.correction == "pca"
+    threads = threads or (usable_cores() if pca or backend.name == "cpu" else int(np.clip(usable_cores(), *_FEEDERS)))
     # Small inputs are shared out too. The principal-component preset takes seconds for each pixel.
-    size = 16 if settings.forward.correction == "pca" else backend.block_pixels(total, threads)
+    size = 16 if pca else backend.block_pixels(total, threads)
 
     def compute(block: Block) -> xr.Dataset:
         scenes = block()

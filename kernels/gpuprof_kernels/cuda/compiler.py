@@ -1,11 +1,22 @@
-"""The CUDA kernels, and the signatures with which they are compiled and launched."""
+"""The CUDA kernels, and the signatures with which they are compiled and launched.
 
+Every kernel takes (count, items, option, arrays), and does some work for each item of `count` pixels.
+"""
+
+import hashlib
+import logging
 import math
+import os
+from collections.abc import Callable
 from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from types import FunctionType
 from typing import Any
 
-from numba import cuda, types
+from numba import config, cuda, int64, types
 
+from gpuprof_kernels.cpu.machine_code import cache_folder
 from gpuprof_kernels.cuda.device import simulated
 from gpuprof_kernels.job import KINDS, PARAMETERS, STAGES
 from gpuprof_kernels.layout import OUTCOME
@@ -13,12 +24,46 @@ from gpuprof_kernels.primitives import Kind
 from gpuprof_kernels.specialise import Stage, specialiser
 from gpuprof_kernels.stages.estimation import RUNNING
 
+Work = Callable[[int, int, int, Any], None]
+_log = logging.getLogger("gpuprof.kernels")
+_work: Work  # each kernel has its own, among its globals: Numba cannot cache a closure over device functions
+
+
+def _one_item(count: int, items: int, option: int, arrays: Any) -> None:
+    """Items are the grid's first axis, so blocks that run together share pixels, whose arrays then stay in cache.
+
+    A loop over the items here would double some stages' registers, and make `solve_nodes` spill.
+    """
+    p = cuda.blockIdx.y * cuda.blockDim.x + cuda.threadIdx.x
+    if p < count:
+        _work(int64(cuda.blockIdx.x), p, option, arrays)  # noqa: F821
+
+
+def _all_items(count: int, items: int, option: int, arrays: Any) -> None:
+    """For the simulator, in which starting a thread takes milliseconds."""
+    for item in range(items):
+        _work(item, int(cuda.blockIdx.y), option, arrays)  # noqa: F821
+
+
+def gather(item: int, p: int, first: int, arrays: Any) -> None:
+    """Copy pixels[first:] of a swath's array, pixel first, to a work array, pixel last."""
+    pixels, swath, work = arrays
+    work[item, p] = swath[pixels[first + p], item]
+
+
+def scatter(item: int, p: int, first: int, arrays: Any) -> None:
+    """The reverse of `gather`."""
+    pixels, swath, work = arrays
+    swath[pixels[first + p], item] = work[item, p]
+
+
 _STAGES = {stage.__name__: stage for stage in STAGES}
-NAMES = (*_STAGES, "gather", "scatter")
+_COPIES = {"gather": gather, "scatter": scatter}
+NAMES = (*_STAGES, *_COPIES)
 
 
-def _array(kind: Kind) -> Any:
-    return types.Array(getattr(types, kind.dtype), kind.ndim + kind.per_pixel, "C")
+def _device_function(function: Any) -> Any:
+    return function if simulated() else cuda.jit(device=True, forceinline=True, debug=False)(function)
 
 
 @cache
@@ -26,54 +71,76 @@ def _specialiser() -> Any:
     if simulated():  # which runs the primitives as they are written
         return lambda stage: stage
     scratch = cuda.jit(device=True, inline="always")(lambda shape, dtype: cuda.local.array(shape, dtype))
-    primitives = {"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "scratch": scratch}
-    return specialiser(primitives, cuda.jit(device=True, forceinline=True))
+    return specialiser({"exp": math.exp, "log": math.log, "sqrt": math.sqrt, "scratch": scratch}, _device_function)
 
 
-def _stage_kernel(stage: Stage) -> Any:
+def _stage_work(stage: Stage) -> Work:
     body = _specialiser()(stage)
 
-    def kernel(count: int, items: int, iterating: bool, arrays: Any) -> None:
+    def work(item: int, p: int, iterating: int, arrays: Any) -> None:
         """`arrays` are `progress` and then the stage's own."""
-        p, first = cuda.grid(2)
-        if p < count and not (iterating and arrays[0][OUTCOME, p] != RUNNING):
-            item = first
-            while item < items:
-                body(item, p, *arrays[1:])
-                item += cuda.gridDim.y
+        if not (iterating and arrays[0][OUTCOME, p] != RUNNING):
+            body(item, p, *arrays[1:])
 
-    kernel.__name__ = kernel.__qualname__ = stage.__name__
-    return kernel
+    work.__qualname__ = f"run_{stage.__name__}"
+    return work
 
 
-def gather(count: int, items: int, pixels: Any, first: int, arrays: Any) -> None:
-    """Copy pixels[first:first + count] of a swath's array, pixel first, to a work array, pixel last."""
-    (p, item), (swath, work) = cuda.grid(2), arrays
-    while p < count and item < items:
-        work[item, p] = swath[pixels[first + p], item]
-        item += cuda.gridDim.y
+def _function(name: str) -> Any:
+    work = _stage_work(_STAGES[name]) if name in _STAGES else _COPIES[name]
+    code = (_all_items if simulated() else _one_item).__code__
+    function = FunctionType(code, globals() | {"_work": _device_function(work)}, name)
+    function.__qualname__ = name
+    return function
 
 
-def scatter(count: int, items: int, pixels: Any, first: int, arrays: Any) -> None:
-    """The reverse of `gather`."""
-    (p, item), (swath, work) = cuda.grid(2), arrays
-    while p < count and item < items:
-        swath[pixels[first + p], item] = work[item, p]
-        item += cuda.gridDim.y
-
-
-def source(name: str) -> tuple[Any, tuple[Any, ...]]:
-    """A kernel's Python function and its argument types."""
+def _array_kinds(name: str) -> tuple[Kind, ...]:
     if name in _STAGES:
-        kinds = KINDS["progress"], *PARAMETERS[_STAGES[name]].values()
-        arrays = types.Tuple([_array(kind) for kind in kinds])
-        return _stage_kernel(_STAGES[name]), (types.int64, types.int64, types.boolean, arrays)
-    pair = types.UniTuple(types.float32[:, ::1], 2)
-    return {"gather": gather, "scatter": scatter}[name], (types.int64, types.int64, types.int32[::1], types.int64, pair)
+        return KINDS["progress"], *PARAMETERS[_STAGES[name]].values()
+    return Kind("int32", 1, False), Kind("float32", 2, False), Kind("float32", 1, True)
+
+
+def _compile(name: str, cached: bool) -> Any:
+    """Link-time optimisation is off, so that what runs is the PTX that tests check."""
+    arrays = [types.Array(getattr(types, kind.dtype), kind.ndim + kind.per_pixel, "C") for kind in _array_kinds(name)]
+    signature = types.int64, types.int64, types.int64, types.Tuple(arrays)
+    return cuda.jit(signature, lto=False, debug=False, cache=cached)(_function(name))
 
 
 @cache
-def kernel(name: str) -> Any:
-    """Compiled for the current device. The signature is fixed, so a launch with other types is an error."""
-    function, signature = source(name)
-    return cuda.jit(function) if simulated() else cuda.jit(signature)(function)
+def _cache_folder(parent: Path, capability: tuple[int, ...]) -> Path | None:
+    """One for each kind of GPU and each state of the sources: Numba would miss edits to the stages."""
+    tools = capability, cuda.runtime.get_version(), version("numba"), version("numba-cuda")
+    digest = hashlib.sha256(repr(tools).encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    folder = parent / f"cuda-{digest.hexdigest()[:20]}"
+    try:
+        folder.mkdir(parents=True)
+        _log.info("compiling the kernels for this GPU; later runs will find them cached")
+    except OSError:
+        if not os.access(folder, os.W_OK):
+            _log.warning("cannot cache the kernels in %s; set GPUPROF_CACHE_DIR", parent)
+            return None
+    return folder
+
+
+def build(name: str) -> Any:
+    """For the current device. Numba does not check a launch's types against the fixed signature."""
+    if simulated():
+        return cuda.jit(_function(name))
+    if folder := _cache_folder(cache_folder(), tuple(cuda.get_current_device().compute_capability)):
+        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        try:
+            return _compile(name, cached=True)
+        except Exception as error:  # a damaged file can raise anything; an error of another kind recurs below
+            failure = f"{type(error).__name__}: {error}"
+        finally:
+            config.CACHE_DIR = usual
+    compiled = _compile(name, cached=False)
+    if folder:
+        _log.warning("the cached kernel %s was passed over (%s); deleting %s should cure that", name, failure, folder)
+    return compiled
+
+
+kernel = cache(build)

@@ -1,8 +1,6 @@
 """Device memory, streams and profiler ranges: CuPy's on a GPU, NumPy's in Numba's simulator."""
 
-import ctypes
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
@@ -12,18 +10,20 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-_INSTALL = "install gpuprof with its `cuda12` or `cuda13` extra"
+from gpuprof_kernels.cuda import driver
+from gpuprof_kernels.cuda.driver import NoDeviceError
 
-
-class NoDeviceError(RuntimeError):
-    """Why no GPU can be used."""
+_STAGING_BYTES = 1 << 25  # pinned memory cannot be swapped, and CuPy's pool never gives it back
+_OLDEST_FOR_CUDA_13 = 7, 5
 
 
 class Device(Protocol):
     description: str
     block_threads: int
-    grid_items: int  # the most blocks along the items; each thread strides over the rest
     stream: Any  # for Numba's launches
+
+    def grid(self, count: int, items: int) -> tuple[int, int]:
+        """Blocks along the items and along the pixels."""
 
     def active(self) -> AbstractContextManager[None]:
         """Make this device and its stream the calling thread's; on leaving, wait for the stream."""
@@ -46,19 +46,25 @@ class Device(Protocol):
 
 
 class Gpu:
-    """The first visible GPU. CuPy's copies and Numba's kernels share one stream, which orders them."""
+    """The first visible GPU. CuPy's copies and Numba's kernels share one stream, which orders them.
 
-    block_threads, grid_items = 128, 65535
+    Everything but `grid` is called within `active`, and by one thread at a time.
+    """
 
-    def __init__(self, cupy: Any, cupyx: Any, cuda: Any) -> None:
-        self._cupy, self._cupyx, self._cuda = cupy, cupyx, cuda
+    block_threads = 128
+
+    def __init__(self, description: str, cupy: Any, cupyx: Any, cuda: Any) -> None:
+        self.description, self._cupy, self._cupyx, self._cuda = description, cupy, cupyx, cuda
+        cuda.config.CUDA_LOW_OCCUPANCY_WARNINGS = 0  # later passes have few pixels left, by design
         self._device = cupy.cuda.Device(0)
-        properties = cupy.cuda.runtime.getDeviceProperties(0)
-        self.description = f"{properties['name'].decode()} (sm_{properties['major']}{properties['minor']})"
         with self._device:
             self._stream = cupy.cuda.Stream(non_blocking=True)
             self.stream = cuda.external_stream(self._stream.ptr)
-        self._staged: list[NDArray] = []  # pinned buffers that copies may still be reading
+            self._staging = cupyx.empty_pinned((_STAGING_BYTES,), "u1")
+        self._staged = 0  # bytes of it that copies may still be using
+
+    def grid(self, count: int, items: int) -> tuple[int, int]:
+        return items, -(-count // self.block_threads)
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -66,8 +72,7 @@ class Gpu:
             try:
                 yield
             finally:
-                self._stream.synchronize()
-                self._staged.clear()
+                self._wait()
 
     @contextmanager
     def marked(self, name: str) -> Iterator[None]:
@@ -82,34 +87,58 @@ class Gpu:
             nvtx.RangePop()
 
     def free_bytes(self) -> int:
-        return int(self._device.mem_info[0] + self._cupy.get_default_memory_pool().free_bytes())
+        pool = self._cupy.get_default_memory_pool()
+        free = self._device.mem_info[0] + pool.free_bytes()
+        return min(free, limit - pool.used_bytes()) if (limit := pool.get_limit()) else free
 
     def release_unused(self) -> None:
-        self._stream.synchronize()
+        self._wait()
         self._cupy.get_default_memory_pool().free_all_blocks()
 
     def zeros(self, shape: tuple[int, ...], dtype: str) -> Any:
         return self._cupy.zeros(shape, dtype)
 
+    def _wait(self) -> None:
+        self._stream.synchronize()
+        self._staged = 0
+
+    def _pieces(self, host: NDArray, device: Any) -> Iterator[tuple[NDArray, NDArray, Any]]:
+        """Matching pieces of two arrays, and between them pinned memory that no copy is using."""
+        host, device, step = host.reshape(-1), device.reshape(-1), _STAGING_BYTES // host.itemsize
+        for start in range(0, host.size, step):
+            piece = host[start : start + step]
+            if self._staged + piece.nbytes > _STAGING_BYTES:
+                self._wait()
+            pinned = self._staging[self._staged : self._staged + piece.nbytes].view(host.dtype)
+            self._staged += piece.nbytes + -piece.nbytes % 256
+            yield piece, pinned, device[start : start + piece.size]
+
     def upload(self, array: NDArray) -> Any:
-        pinned, target = self._cupyx.empty_pinned(array.shape, array.dtype), self._cupy.empty(array.shape, array.dtype)
-        pinned[...] = array
-        self._staged.append(pinned)
-        target.set(pinned, stream=self._stream)
+        target = self._cupy.empty(array.shape, array.dtype)
+        for host, pinned, device in self._pieces(array, target):
+            pinned[:] = host
+            device.set(pinned, stream=self._stream)
         return target
 
     def download(self, array: Any) -> NDArray:
-        return array.get(stream=self._stream, out=self._cupyx.empty_pinned(array.shape, array.dtype), blocking=True)
+        target = np.empty(array.shape, array.dtype)
+        for host, pinned, device in self._pieces(target, array):
+            device.get(stream=self._stream, out=pinned, blocking=True)
+            host[:] = pinned
+        return target
 
     def argument(self, array: Any) -> Any:
-        # Passed directly, a CuPy array would make Numba wait for the stream at every launch.
-        return self._cuda.as_cuda_array(array, sync=False)
+        # Numba would convert a CuPy array anew at every launch. Its own view of an empty one cannot be launched.
+        return self._cuda.as_cuda_array(array, sync=False) if array.size else array
 
 
 class Simulator:
     """Numba's CUDA simulator, which runs each GPU thread as a Python thread."""
 
-    description, block_threads, grid_items, stream = "Numba's CUDA simulator", 1, 1, 0
+    description, block_threads, stream = "Numba's CUDA simulator", 1, 0
+
+    def grid(self, count: int, items: int) -> tuple[int, int]:
+        return 1, count
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -140,36 +169,31 @@ def simulated() -> bool:
     return os.environ.get("NUMBA_ENABLE_CUDASIM", "0").strip() not in ("", "0")
 
 
-def driver_version() -> int:
-    """1000 major + 10 minor of the CUDA that the driver supports. It starts no context."""
-    try:
-        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    except OSError:
-        raise NoDeviceError("no NVIDIA driver was found") from None
-    version = ctypes.c_int()
-    driver.cuDriverGetVersion(ctypes.byref(version))
-    return version.value
+def _extra(card: driver.Card) -> str:
+    """The one that suits the driver and the GPU."""
+    major, minor = driver.cuda_version()
+    if major < 12:
+        raise NoDeviceError(f"the NVIDIA driver supports only CUDA {major}.{minor}, and CUDA 12 is needed; update it")
+    return "cuda12" if major == 12 or card.capability < _OLDEST_FOR_CUDA_13 else "cuda13"
 
 
 @cache
 def _open_gpu() -> Gpu:
-    driver = driver_version()
+    card = driver.cards()[0]
+    extra = _extra(card)
+    advice = f"install gpuprof with its `{extra}` extra"
     try:
         cupy, cupyx, _, cuda = map(import_module, ("cupy", "cupyx", "numba_cuda", "numba.cuda"))
-    except ImportError as error:
-        raise NoDeviceError(f"{error}; {_INSTALL}") from error
+        too_new = extra == "cuda12" and cupy.cuda.get_local_runtime_version() >= 13000
+    except Exception as error:  # CuPy's own messages run to many lines
+        raise NoDeviceError(f"{' '.join(str(error).replace('==', '').split())}; {advice}") from error
+    if too_new:
+        raise NoDeviceError(f"CUDA 13 is installed, which is too new for {card} or its driver; {advice} instead")
     try:
-        runtime = cupy.cuda.get_local_runtime_version()
-        if runtime // 1000 > driver // 1000:
-            raise NoDeviceError(
-                f"the driver supports CUDA {driver // 1000} but CUDA {runtime // 1000} is installed; {_INSTALL}"
-            )
-        gpu = Gpu(cupy, cupyx, cuda)
+        gpu = Gpu(str(card), cupy, cupyx, cuda)
         import_module("gpuprof_kernels.cuda.launcher").try_a_kernel(gpu)  # an import proves nothing
-    except NoDeviceError:
-        raise
     except Exception as error:  # four libraries, each with exceptions of its own
-        raise NoDeviceError(f"{type(error).__name__}: {error}") from error
+        raise NoDeviceError(f"a test kernel failed on {card}: {type(error).__name__}: {error}") from error
     return gpu
 
 
@@ -177,5 +201,5 @@ def open_device(allow_simulator: bool) -> Device:
     if not simulated():
         return _open_gpu()
     if not allow_simulator:
-        raise NoDeviceError("NUMBA_ENABLE_CUDASIM is set, and the simulator is used only when asked for")
+        raise driver.NoHardwareError("NUMBA_ENABLE_CUDASIM is set, and the simulator is used only when asked for")
     return Simulator()

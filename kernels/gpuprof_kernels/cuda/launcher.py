@@ -2,7 +2,6 @@
 
 import logging
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from math import prod
@@ -16,32 +15,46 @@ from gpuprof_kernels.cuda.device import Device
 from gpuprof_kernels.job import KINDS, PARAMETERS, Job, Pass
 
 _MEMORY_SHARE = 0.7  # of what is free; the driver needs some for the kernels' scratch arrays
-_SWATH_PIXELS = 1 << 16  # an OMI orbit is one block
+_MAX_BLOCKS = 65535  # along a grid's second axis
+# Even a stage with one thread a pixel then has a block for each of an H100's 132 multiprocessors. An OMI orbit
+# makes three such swaths, so the host can prepare one while another is solved.
+_SWATH_PIXELS = 132 * 128
 _log = logging.getLogger("gpuprof.kernels")
 _turn = threading.Lock()  # one swath on the device at a time, while other threads prepare theirs
 
 
-def _launch(device: Device, name: str, count: int, items: int, *arguments: Any) -> None:
-    grid = -(-count // device.block_threads), min(items, device.grid_items)
-    with device.marked(name):
-        compiler.kernel(name)[grid, (device.block_threads, 1), device.stream](int(count), int(items), *arguments)
+def _launch(device: Device, name: str, count: int, items: int, option: int, arrays: tuple[Any, ...]) -> None:
+    if items:  # an empty grid is an error
+        with device.marked(name):
+            configured = compiler.kernel(name)[device.grid(count, items), device.block_threads, device.stream]
+            configured(count, items, int(option), arrays)
 
 
 def _out_of_memory(error: Exception) -> bool:
-    """CuPy raises a MemoryError; a launch that cannot get its scratch space raises the driver's own."""
-    return isinstance(error, MemoryError) or "CUDA_ERROR_OUT_OF_MEMORY" in str(error)
+    """CuPy's pool raises a MemoryError; a launch that cannot get its scratch space raises the driver's own."""
+    codes = "CUDA_ERROR_OUT_OF_MEMORY", "cudaErrorMemoryAllocation"
+    return isinstance(error, MemoryError) or any(code in str(error) for code in codes)
+
+
+def batch_size(pixels: int, room: int, block_threads: int) -> int:
+    """The least size that takes `pixels` through in as few batches as `room` allows.
+
+    It is in whole blocks where there is room for one, so that every row of a work array starts a cache line.
+    """
+    unit = block_threads if room >= block_threads else 1
+    units, most = -(-pixels // unit), min(max(room // unit, 1), _MAX_BLOCKS)
+    batches = -(-units // most)
+    return -(-units // batches) * unit
 
 
 def try_a_kernel(device: Device) -> None:
     """Compile, launch and copy back, so that a broken installation shows before the work starts."""
     values = np.arange(6, dtype="f4").reshape(3, 2)
-    # Later passes have few pixels left, which Numba would warn of at each launch.
-    warnings.filterwarnings("ignore", "(?s).*will likely result in GPU under-utilization")
     with _turn, device.active():
-        pixels, swath, work = device.upload(np.arange(3, dtype="i4")), device.upload(values), device.zeros((2, 3), "f4")
-        _launch(device, "gather", 3, 2, device.argument(pixels), 0, (device.argument(swath), device.argument(work)))
-        if not np.array_equal(device.download(work), values.T):
-            raise RuntimeError("a test kernel gave the wrong answer")
+        arrays = device.upload(np.arange(3, dtype="i4")), device.upload(values), device.zeros((2, 3), "f4")
+        _launch(device, "gather", 3, 2, 0, tuple(map(device.argument, arrays)))
+        if not np.array_equal(device.download(arrays[2]), values.T):
+            raise RuntimeError("it gave the wrong answer")
 
 
 class CudaSwath:
@@ -51,18 +64,24 @@ class CudaSwath:
         self._device, self._job = device, job
         with device.marked("upload"):
             self._tables = {name: device.argument(device.upload(table)) for name, table in job.tables.items()}
-            self._arrays = {name: device.upload(array.reshape(job.pixels, -1)) for name, array in job.inputs.items()}
+            self._arrays = {name: device.upload(array.reshape(self._flat(name))) for name, array in job.inputs.items()}
         self._work: dict[str, Any] = {}
         self.batch = 0
+
+    def _flat(self, name: str) -> tuple[int, int]:
+        return self._job.pixels, prod(self._job.shapes[name])
 
     def run(self, program: Pass, pixels: NDArray) -> None:
         device, job = self._device, self._job
         for name in set(program.stores) - set(self._arrays):
-            self._arrays[name] = device.zeros((job.pixels, prod(job.shapes[name])), "f4")
-        names = {*job.work_arrays(program), "progress"}
+            self._arrays[name] = device.zeros(self._flat(name), "f4")
+        if not pixels.size:
+            return
+        names = sorted({*job.work_arrays(program), "progress"})
         if not self.batch:
             pixel_bytes = sum(prod(job.shapes[name]) * np.dtype(KINDS[name].dtype).itemsize for name in names)
-            self.batch = max(min(pixels.size, int(_MEMORY_SHARE * device.free_bytes() / pixel_bytes)), 1)
+            room = int(_MEMORY_SHARE * device.free_bytes() / pixel_bytes)
+            self.batch = batch_size(pixels.size, room, device.block_threads)
 
         listed, first = device.argument(device.upload(pixels.astype("i4"))), 0
         while first < pixels.size:
@@ -73,7 +92,7 @@ class CudaSwath:
                 if not _out_of_memory(error) or self.batch == 1:
                     raise
                 self._work.clear()
-                self.batch = (self.batch + 1) // 2
+                self.batch = batch_size(self.batch, self.batch // 2, device.block_threads)
                 _log.warning("the GPU ran out of memory; trying %d pixels at a time", self.batch)
             else:  # nothing of the swath has changed until now, so a failed batch can be run again
                 self._copy("scatter", program.stores, listed, first, count)
@@ -81,25 +100,26 @@ class CudaSwath:
             if not self._work:  # outside the handler, whose traceback holds on to the arrays
                 device.release_unused()
 
-    def _compute(self, program: Pass, names: set[str], listed: Any, first: int, count: int) -> None:
+    def _compute(self, program: Pass, names: list[str], listed: Any, first: int, count: int) -> None:
         device = self._device
-        for name in names - set(self._work):
-            self._work[name] = device.zeros((*self._job.shapes[name], self.batch), KINDS[name].dtype)
+        for name in names:
+            if name not in self._work:
+                self._work[name] = device.zeros((*self._job.shapes[name], self.batch), KINDS[name].dtype)
         arguments = self._tables | {name: device.argument(array) for name, array in self._work.items()}
         self._copy("gather", program.loads, listed, first, count)
         for stage, items, iterating in program.steps:
             arrays = tuple(arguments[name] for name in ("progress", *PARAMETERS[stage]))
-            _launch(device, stage.__name__, count, items, iterating, arrays)
+            _launch(device, stage.__name__, count, int(items), iterating, arrays)
 
     def _copy(self, kernel: str, names: tuple[str, ...], listed: Any, first: int, count: int) -> None:
         for name in names:
-            swath, work = self._arrays[name], self._work[name].reshape(-1, self.batch)
-            pair = self._device.argument(swath), self._device.argument(work)
-            _launch(self._device, kernel, count, len(work), listed, first, pair)
+            items = self._flat(name)[1]
+            pair = map(self._device.argument, (self._arrays[name], self._work[name].reshape(items, self.batch)))
+            _launch(self._device, kernel, count, items, first, (listed, *pair))
 
     def fetch(self, name: str) -> NDArray:
         with self._device.marked("download"):
-            return self._device.download(self._arrays[name]).reshape(-1, *self._job.shapes[name])
+            return self._device.download(self._arrays[name]).reshape(self._job.pixels, *self._job.shapes[name])
 
     def close(self) -> None:
         """Return the memory to the pool before the next swath sizes its batch."""
@@ -108,15 +128,26 @@ class CudaSwath:
 
 
 class CudaBackend:
+    """The device's own errors are raised as `failure`, with a message for the user."""
+
     name = "cuda"
 
-    def __init__(self, device: Device) -> None:
-        self.device = device
+    def __init__(self, device: Device, failure: type[Exception] = RuntimeError) -> None:
+        self.device, self._failure = device, failure
 
     def block_pixels(self, total: int, threads: int) -> int:
         return _SWATH_PIXELS
 
     @contextmanager
     def load(self, job: Job) -> Iterator[CudaSwath]:
-        with _turn, self.device.active(), closing(CudaSwath(self.device, job)) as swath:
-            yield swath
+        device = self.device
+        try:
+            with _turn, device.active(), device.marked("swath"), closing(CudaSwath(device, job)) as swath:
+                yield swath
+        except Exception as error:
+            if _out_of_memory(error):
+                advice = "see what else is using the GPU, or choose the cpu backend"
+                raise self._failure(f"too little memory to run on {device.description}: {error}; {advice}") from error
+            if "CUDA_ERROR" in str(error) or "cudaError" in str(error):
+                raise self._failure(f"{device.description} failed: {error}; try `gpuprof doctor`") from error
+            raise
