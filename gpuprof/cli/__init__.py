@@ -28,6 +28,7 @@ COMMANDS = {
     "monitor": "follow the instrument's ageing, and mask the rows that go wrong",
     "grid": "average Level 2 files by day or month on a latitude-longitude grid",
     "plot": "draw a map, a curtain, a profile, averaging kernels or spectral residuals",
+    "doctor": "print versions and GPUs, and check that the kernels give the right answers",
     "build-table": "rebuild the radiative-transfer correction table with SASKTRAN2",
 }
 _WITHOUT_DASK = ("retrieve", "simulate", "total-ozone")
