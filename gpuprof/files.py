@@ -10,6 +10,7 @@ from pathlib import Path
 
 import netCDF4
 
+from gpuprof import netcdf_faults
 from gpuprof.errors import GpuprofError, InputError
 
 PathLike = str | os.PathLike[str]
@@ -24,17 +25,29 @@ def _require_file(path: PathLike) -> Path:
     return path
 
 
+def require_utf8(path: Path) -> Path:
+    """The netCDF library can neither open nor record a name in a legacy encoding."""
+    try:
+        str(path).encode()
+    except UnicodeEncodeError:
+        shown = os.fsencode(path).decode(errors="backslashreplace")
+        raise InputError(f"{shown}: the name is not UTF-8; rename it") from None
+    return path
+
+
 def open_netcdf(path: PathLike) -> netCDF4.Dataset:
     """Open a netCDF or HDF5 file to read."""
     try:
-        return netCDF4.Dataset(_require_file(path).resolve())
+        file = netCDF4.Dataset(require_utf8(_require_file(path).resolve()))
     except OSError as error:
-        cause = error.strerror or str(error)
-        if "HDF error" in cause:
-            cause = "truncated, damaged or locked (on a cluster file system, set HDF5_USE_FILE_LOCKING=FALSE)"
-        elif "Unknown file format" in cause:
-            cause = "it is empty or in another format"
+        cause = netcdf_faults.why_unopened(Path(path), error)
         raise InputError(f"{path}: cannot be read as netCDF: {cause}") from error
+    if file.data_model.startswith("NETCDF3"):
+        size, least = Path(path).stat().st_size, netcdf_faults.least_classic_bytes(file)
+        if size < least:
+            file.close()
+            raise InputError(f"{path}: truncated: it has {size:,} bytes, and its contents take at least {least:,}")
+    return file
 
 
 def read_text(path: PathLike, limit_bytes: int, fallback_encoding: str | None = None) -> str:
@@ -58,7 +71,7 @@ def read_text(path: PathLike, limit_bytes: int, fallback_encoding: str | None = 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a hidden name beside `path` to write to, and rename it to `path` once the block succeeds."""
-    path = Path(path)
+    path = require_utf8(Path(path))
     if path.is_dir():
         raise GpuprofError(f"{path}: cannot be written: it is a folder")
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")

@@ -1,6 +1,7 @@
-"""Scenes: the instrument-neutral input. This module checks a dataset's form; `screening` checks its pixels."""
+"""Scenes: the instrument-neutral input. This module checks a dataset's form; the products screen its pixels."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ FORMAT_VERSION = 1
 SIZE_LIMITS = {"pixel": 50_000_000, "channel": 20_000, "band": 16, "met_level": 1000}
 _FIXED_SIZES = {"level": LAYERS + 1, "layer": LAYERS, "corner": 4}
 
-# Factors to the units used inside, which come first. Spellings are matched without case, spaces, dots or carets.
+# Factors to the units used inside, which come first. Case, spaces, underscores, dots and carets do not count.
 Units = Mapping[str, float]
 HECTOPASCALS: Units = {
     "hPa": 1,
@@ -39,6 +40,8 @@ _NANOMETRES: Units = {
     "um": 1e3,
     "µm": 1e3,
     "micron": 1e3,
+    "micrometer": 1e3,
+    "micrometre": 1e3,
     "m": 1e9,
     "angstrom": 0.1,
 }
@@ -60,8 +63,9 @@ _DOBSON: Units = {
     "mol m-2": 6.02214076e19 / MOLECULES_PER_DU,
     "molecules cm-2": 1 / MOLECULES_PER_DU,
 }
-KELVIN: Units = {"K": 1, "kelvin": 1, "degK": 1}
-_CELSIUS = ("degc", "celsius", "degree_celsius", "degrees_celsius", "°c", "c")
+KELVIN: Units = {"K": 1, "kelvin": 1, "degK": 1, "degrees_K": 1, "degree_K": 1}
+_CELSIUS = ("degc", "degreec", "degreesc", "celsius", "degreecelsius", "degreescelsius", "°c", "c")
+_UNWRITTEN = 9.9e36  # netCDF leaves just over this in a value that was never written, declared as a fill or not
 
 
 class _Variable(NamedTuple):
@@ -102,12 +106,14 @@ REQUIRED = (*list(VARIABLES)[:9], "channel_band")
 
 
 def _spelling(units: str) -> str:
-    return re.sub(r"[ .^*]", "", units).lower()
+    return re.sub(r"[\s_.^*]", "", unicodedata.normalize("NFKC", units)).lower().replace("\N{MINUS SIGN}", "-")
 
 
 def convert_units(values: np.ndarray, units: object, known: Units, what: str) -> np.ndarray:
     """`values` in the first of the `known` units; without `units` they are taken to be in it already."""
-    spelling = _spelling(str(units or next(iter(known))))
+    spelling = _spelling(f"{units:g}" if isinstance(units, float | np.floating) else str(units or ""))
+    if not spelling:
+        return values
     if known is KELVIN and spelling in _CELSIUS:
         return values + 273.15
     for name, factor in known.items():
@@ -156,7 +162,7 @@ def from_swath(values: Mapping[str, np.ndarray], channel_band: np.ndarray) -> xr
 
 
 def standardise(scenes: xr.Dataset, source: str) -> xr.Dataset:
-    """Scenes of checked form, with `pixel` first and in the units of docs/files.md. Other variables pass through."""
+    """Scenes of checked form, with `pixel` first and in the units of docs/input.md. Other variables pass through."""
     band = scenes["channel_band"].values
     if not np.isin(band, range(scenes.sizes["band"])).all():
         raise InputError(f"{source}: `channel_band` must hold indices into `band`, 0 to {scenes.sizes['band'] - 1}")
@@ -177,12 +183,26 @@ def standardise(scenes: xr.Dataset, source: str) -> xr.Dataset:
             raise InputError(f"{source}: `{name}` must hold numbers, not {values.dtype}")
         elif spec.units:
             values = values if values.dtype.kind == "f" else values.astype(float)
+            if (unwritten := np.abs(values) > np.float32(_UNWRITTEN)).any():
+                values = np.where(unwritten, np.nan, values)
             values = convert_units(values, given.attrs.get("units"), spec.units, f"{source}: `{name}`")
             attrs = {"units": next(iter(spec.units))}
         else:
             values = np.nan_to_num(values, nan=-1 if name == "row" else 0).astype("i4")
         standard[name] = xr.Variable(dims, values, attrs)
     return xr.Dataset(standard, attrs=scenes.attrs)
+
+
+def ascending(scenes: xr.Dataset) -> xr.Dataset:
+    """Standardised scenes with each band that runs from long wavelengths to short ones turned round."""
+    wavelength, band = scenes["wavelength"].values, scenes["channel_band"].values
+    order = np.arange(band.size)
+    for number in np.unique(band):
+        own = np.flatnonzero(band == number)
+        steps = np.diff(wavelength[:, own[:: own.size // 8 + 1]])
+        if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
+            order[own] = own[::-1]
+    return scenes.isel(channel=order) if np.any(np.diff(order) < 0) else scenes
 
 
 def as_datetime(time: xr.Variable, source: str) -> np.ndarray:

@@ -5,25 +5,50 @@ import difflib
 import json
 import math
 import os
+import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
+import numpy as np
+
 from gpuprof.errors import InputError
-from gpuprof.files import PathLike, read_text
+from gpuprof.files import PathLike, read_text, require_utf8
 
 T = TypeVar("T")
 _LIMIT_BYTES = 1 << 20
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text", Path: "a path"}
+_ADVICE = {
+    "[\u2018\u2019\u201c\u201d]": "use straight quotes",
+    "[\u00a0\u200b\u202f\ufeff]": "it holds a no-break or invisible space",
+    r'"[^"]*\\': "put a path with backslashes in single quotes",
+    r"=\s*-?\d+,\d": "use a decimal point, and brackets round a list",
+    r"=\s*(True|TRUE|False|FALSE)\b": "write true and false in lower case",
+    r"=\s*(?!true|false)[A-Za-z/~]": "put text in quotes",
+}
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
+    text = read_text(path, _LIMIT_BYTES)
     try:
-        return tomllib.loads(read_text(path, _LIMIT_BYTES))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from error
+        return tomllib.loads(text)
+    except ValueError as error:  # the parser's own, or Python's for a number of thousands of digits
+        raise InputError(f"{path}: not valid TOML: {error}{_quote(text, str(error))}") from error
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: nested too deeply") from None
+
+
+def _quote(text: str, error: str) -> str:
+    """The line at fault, and advice for the mistakes that are hard to see."""
+    lines, number = text.rstrip().split("\n"), re.search(r"at line (\d+)", error)
+    if not number and "end of document" not in error:
+        return ""
+    line = lines[min(int(number[1]), len(lines)) - 1 if number else -1]
+    advice = next((f"; {advice}" for pattern, advice in _ADVICE.items() if re.search(pattern, line)), "")
+    return f": {line.strip(' ')[:120]!r}{advice}"
 
 
 def from_mapping(kind: type[T], mapping: Mapping[str, Any], source: str, folder: Path | None = None) -> T:
@@ -61,11 +86,13 @@ def to_toml(settings: Any) -> str:
 def _spell(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_spell, value))}]"
-    return repr(value) if isinstance(value, float) else json.dumps(value, default=str, ensure_ascii=False)
+    spelt = repr(value) if isinstance(value, float) else json.dumps(value, default=str, ensure_ascii=False)
+    return spelt.replace("\x7f", "\\u007f")  # which JSON allows and TOML does not
 
 
 def _convert(kind: Any, value: Any, key: str, folder: Path) -> Any:
     origin, options = get_origin(kind), get_args(kind)
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if origin in (UnionType, Union):
         present = next(option for option in options if option is not NoneType)
         return None if value is None else _convert(present, value, key, folder)
@@ -81,15 +108,22 @@ def _convert(kind: Any, value: Any, key: str, folder: Path) -> Any:
     if dataclasses.is_dataclass(kind):
         return _convert_table(kind, value, key, folder)
     if kind is Path and isinstance(value, str | os.PathLike):
-        return (folder / Path(value).expanduser()).absolute()
+        return _path(value, key, folder)
     accepted = (int, float) if kind is float else kind
-    if (
-        not isinstance(value, accepted)
-        or isinstance(value, bool) != (kind is bool)
-        or (kind is float and math.isnan(value))
-    ):
-        raise InputError(f"`{key}` must be {_KINDS[kind]}, not {value!r}")
-    return kind(value)
+    if isinstance(value, accepted) and isinstance(value, bool) == (kind is bool):
+        with suppress(OverflowError):
+            if kind is not float or not math.isnan(value):
+                return kind(value)
+    raise InputError(f"`{key}` must be {_KINDS[kind]}, not {value!r}")
+
+
+def _path(value: PathLike, key: str, folder: Path) -> Path:
+    text = os.fspath(value)
+    if not text.strip():
+        raise InputError(f"`{key}` is empty; give a path, or leave the setting out")
+    if re.search(r"[\x00-\x1f\x7f]", text):  # as "data\new" has
+        raise InputError(f"`{key}` holds a control character: {text!r}; put a path with backslashes in single quotes")
+    return require_utf8((folder / os.path.expanduser(text)).absolute())  # noqa: PTH111 (no error for an unknown user)
 
 
 def _convert_table(kind: Any, table: Any, key: str, folder: Path) -> Any:
@@ -99,6 +133,9 @@ def _convert_table(kind: Any, table: Any, key: str, folder: Path) -> Any:
     for name in table:
         if name not in hints:
             close = difflib.get_close_matches(str(name), hints, 1)
+            close = [
+                f"{part}.{name}" for part, inner in hints.items() if name in getattr(inner, "__dataclass_fields__", ())
+            ] or close  # a setting that lacks its table's heading
             advice = f"did you mean `{prefix}{close[0]}`?" if close else f"known here: {', '.join(hints)}"
             raise InputError(f"unknown setting `{prefix}{name}`; {advice}")
     return kind(**{name: _convert(hints[name], value, prefix + name, folder) for name, value in table.items()})

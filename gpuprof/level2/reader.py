@@ -10,7 +10,7 @@ from pathlib import Path
 import xarray as xr
 
 from gpuprof.errors import InputError
-from gpuprof.files import PathLike, open_netcdf
+from gpuprof.files import PathLike, open_netcdf, require_utf8
 from gpuprof.level2.schema import FORMAT_VERSION, VARIABLES
 
 log = logging.getLogger(__name__)
@@ -70,6 +70,7 @@ def reading(source: Source, needs: Iterable[str] = ()) -> Iterator[xr.Dataset]:
 
 
 def _open_one(path: Path) -> xr.Dataset:
+    require_utf8(path.resolve())
     try:
         groups = xr.open_groups(path, engine="netcdf4", mask_and_scale=False, decode_times=False)
     except (OSError, RuntimeError) as error:

@@ -35,9 +35,10 @@ def _layout(group: Group, name: str) -> _Layout | None:
     variable = group.variable(name)
     if {"scale_factor", "add_offset"} & set(variable.ncattrs()):
         return None
+    chunks: list[h5py.h5d.StoreInfo] = []
     try:
         with h5py.File(group.path, "r", locking=False) as file:
-            stored, chunks = file[f"{group.group.path}/{name}"], []
+            stored = file[f"{group.group.path}/{name}"]
             creation = stored.id.get_create_plist()
             filters = [creation.get_filter(i)[0] for i in range(creation.get_nfilters())]
             if (

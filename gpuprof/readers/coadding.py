@@ -5,7 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuprof.flags import FATAL
+from gpuprof import scenes as scene_format
+from gpuprof.flags import BRIGHTEST_PER_SR, FATAL
+from gpuprof.forward.atmosphere import geolocation_flags
+
+_COMPLETE = 0.9  # of the best scanline's good channels: one with fewer would cost the others too many
 
 
 def weighted_mean(values: NDArray, weight: NDArray, axis: int) -> NDArray:
@@ -20,19 +24,29 @@ def cloud_weight(fraction: NDArray) -> NDArray:
     return np.nan_to_num(fraction).clip(1e-3, 1)
 
 
+def undiluted(radiance: NDArray) -> NDArray:
+    """Negative and saturated values made infinite, lest averaging them with sound ones give a plausible one."""
+    low, high = radiance <= 0, radiance > BRIGHTEST_PER_SR
+    return np.where(low, -np.inf, np.where(high, np.inf, radiance)) if low.any() or high.any() else radiance
+
+
 def along_track(swath: Mapping[str, NDArray], count: int) -> dict[str, NDArray]:
     """Scene variables (scanline, row, ...) with each `count` scanlines made one; the last may have fewer."""
     if count == 1:
         return dict(swath)
-    groups = [
-        _one_scanline({n: v[i : i + count] for n, v in swath.items()}) for i in range(0, len(swath["time"]), count)
-    ]
+    located = {name: values for name, values in swath.items() if values.ndim == 2}
+    flags = geolocation_flags(scene_format.from_swath(located, np.zeros(0))).reshape(swath["time"].shape)
+    swath = {**swath, "reason_flags": flags, "normalized_radiance": undiluted(swath["normalized_radiance"])}
+    with np.errstate(invalid="ignore"):
+        groups = [_one_scanline({n: v[i : i + count] for n, v in swath.items()}) for i in range(0, len(flags), count)]
     return {name: np.stack([group[name] for group in groups]) for name in swath}
 
 
 def _one_scanline(lines: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    """Flagged and empty pixels are left out, unless there are no others."""
-    usable = (lines["reason_flags"] & FATAL == 0) & (np.isfinite(lines["normalized_radiance"]).mean(axis=2) > 0.5)
+    """Flagged and incomplete pixels are left out, unless there are no others."""
+    unflagged = lines["reason_flags"] & FATAL == 0
+    channels = np.count_nonzero(np.isfinite(lines["normalized_radiance"]), axis=2) * unflagged
+    usable = unflagged & (channels >= _COMPLETE * channels.max(axis=0))
     used = usable | ~usable.any(axis=0)
     merged = {}
     for name, values in lines.items():

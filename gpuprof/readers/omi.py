@@ -187,7 +187,8 @@ class OmiRadiance:
     def _decode_band(self, index: int, stored: _Stored) -> dict[str, NDArray]:
         """Arrays (scanline, UV1 row, ...)."""
         band, normaliser = self._bands[index], self._normalisers[index]
-        signal, noise, quality = [*(decode() for decode in stored.spectra), None][:3]
+        signal, noise, *rest = (decode() for decode in stored.spectra)
+        quality = rest[0] if rest else None
         wavelength = band.wavelength_nm(stored.coefficients, normaliser.channels)
         ratio, variance = normaliser.divide(wavelength, *omi_band.decode(signal, noise, quality))
         flags, slits = stored.flags, normaliser.slits
@@ -198,7 +199,10 @@ class OmiRadiance:
             )
         if band.rows > self.shape["ground_pixel"]:
             # A channel that is bad in either row is dropped: the two see different ground.
-            wavelength, ratio = ((values[:, ::2] + values[:, 1::2]) * 0.5 for values in (wavelength, ratio))
+            with np.errstate(invalid="ignore", over="ignore"):
+                wavelength, ratio = (
+                    (values[:, ::2] + values[:, 1::2]) * 0.5 for values in (wavelength, coadding.undiluted(ratio))
+                )
             variance, flags, slits = (
                 (variance[:, ::2] + variance[:, 1::2]) * 0.25,
                 flags[:, ::2] | flags[:, 1::2],

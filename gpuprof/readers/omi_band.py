@@ -14,6 +14,7 @@ from gpuprof.readers.source import Group
 
 BANDS = (1, 2)  # UV1 and UV2
 MAX_SCANLINES, MAX_ROWS, MAX_CHANNELS = 200_000, 240, 5000
+_COEFFICIENTS, _MAX_TERMS = "INSTRUMENT/wavelength_coefficient", 16
 _LARGEST_SIGNAL = 1e30  # fill values lie above it
 # Relative variance for each int8 signal-to-noise ratio in dB, indexed by its unsigned byte. Negative ones are fills.
 _VARIANCE = np.append(10 ** (-np.arange(128) / 5), np.full(128, np.nan)).astype("f4")
@@ -39,8 +40,10 @@ class Band(Group):
             f"OBSERVATIONS/{n}" for n in (kind, f"{kind}_noise", "spectral_channel_quality")
         )
         shape = self.variable(self.signal, (None,) * 4).shape
-        self.scanlines, self.rows, self.channels = shape[1:]
-        if not all(0 < n <= limit for n, limit in zip(shape[1:], (MAX_SCANLINES, MAX_ROWS, MAX_CHANNELS))):
+        self.scanlines, self.rows, self.channels = shape[1] * bool(shape[0]), shape[2], shape[3]
+        if not all(
+            0 < n <= limit for n, limit in zip((self.scanlines, *shape[2:]), (MAX_SCANLINES, MAX_ROWS, MAX_CHANNELS))
+        ):
             raise InputError(
                 f"{path}: band {number} has {self.scanlines:,} scanlines, {self.rows:,} rows and "
                 f"{self.channels:,} channels; the limits are 1 to {MAX_SCANLINES:,}, {MAX_ROWS} and {MAX_CHANNELS:,}"
@@ -48,11 +51,16 @@ class Band(Group):
         self.variable(self.noise, shape)
         if self.quality in self:
             self.variable(self.quality, shape)
-        self._reference_column = self.floats("INSTRUMENT/wavelength_reference_column").ravel()[0]
+        terms, column = self.variable(_COEFFICIENTS).shape[-1:], "INSTRUMENT/wavelength_reference_column"
+        if not (terms and 0 < terms[0] <= _MAX_TERMS and self.variable(column).size):
+            raise InputError(
+                f"{path}: band {number} needs 1 to {_MAX_TERMS} wavelength coefficients, and its reference column"
+            )
+        self._reference_column = self.floats(column, (0,) * self.variable(column).ndim)
 
     def coefficients(self, scanlines: slice) -> NDArray:
         """Of the wavelength polynomials, (scanline, row, order). A mean irradiance has no scanline dimension."""
-        name = "INSTRUMENT/wavelength_coefficient"
+        name = _COEFFICIENTS
         if self.variable(name).ndim == 3:
             self.variable(name, (None, self.rows, None))
             return np.repeat(self.floats(name, slice(1)), len(range(self.scanlines)[scanlines]), axis=0)

@@ -1,7 +1,9 @@
 """Scenes from a scene file or a dataset, block by block."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +17,27 @@ from gpuprof.errors import InputError
 from gpuprof.files import PathLike
 from gpuprof.readers.source import Block
 
-_MAX_SAMPLES = 1 << 25  # pixels times channels in a block, which bounds its memory
+_MAX_SAMPLES = 1 << 25  # of any one variable in a block, which bounds its memory
+_MAX_PASSENGER = 1_000_000  # values, or values a pixel, of a variable that is only passed through
+_log = logging.getLogger(__name__)
+
+
+def _values_a_pixel(variable: xr.Variable) -> int:
+    return prod(size for dimension, size in variable.sizes.items() if dimension != "pixel")
 
 
 class SceneSource:
+    """`needs` holds `normalized_radiance` for a retrieval. Otherwise variables that are not ours pass through."""
+
     def __init__(self, scenes: xr.Dataset, name: str, needs: Sequence[str]) -> None:
         scene_format.check_form(scenes, name, needs)
+        self._measured = "normalized_radiance" in needs
+        unread = [str(other) for other in scenes.variables if other not in (*scene_format.VARIABLES, "channel_band")]
+        if not self._measured:
+            unread = [other for other in unread if _values_a_pixel(scenes.variables[other]) > _MAX_PASSENGER]
+            if unread:
+                _log.warning("%s: left out, as too large to pass through: %s", name, ", ".join(unread))
+        scenes = scenes.drop_vars(unread)
         self._scenes, self.name, self.shape = scenes, name, {"pixel": scenes.sizes["pixel"]}
         self.attrs: dict[str, Any] = {"input": Path(name).name}
         if "source" in scenes.attrs:
@@ -48,10 +65,14 @@ class SceneSource:
         return days[~np.isnat(days)]
 
     def blocks(self, pixels: int) -> Iterator[Block]:
-        pixels = min(pixels, _MAX_SAMPLES // self._scenes.sizes["channel"])
+        pixels = min(pixels, _MAX_SAMPLES // max(map(_values_a_pixel, self._scenes.variables.values())))
         for start in range(0, self.shape["pixel"], pixels):
             try:
                 block = self._scenes.isel(pixel=slice(start, start + pixels)).compute()
             except (RuntimeError, OSError) as error:
                 raise InputError(f"{self.name}: cannot be read, so it is damaged: {error}") from error
-            yield partial(scene_format.standardise, block, self.name)
+            yield partial(self._standardise, block)
+
+    def _standardise(self, block: xr.Dataset) -> xr.Dataset:
+        scenes = scene_format.standardise(block, self.name)
+        return scene_format.ascending(scenes) if self._measured else scenes
