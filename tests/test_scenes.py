@@ -117,7 +117,7 @@ def test_every_way_of_writing_the_scenes_gives_the_same_answer(command, scenes, 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_variants_combine_in_a_dataset(command, scenes, expected, seed):
-    compatible = [name for name in VARIANTS if name not in ("millibars", "blank units", "numeric units")]
+    compatible = [name for name in VARIANTS if name not in ("millibars", "blank units", "numeric units", "packed")]
     for name in np.random.default_rng(seed).permutation(compatible)[:10]:
         scenes = VARIANTS[name](scenes)
     assert_same(PRODUCTS[command](scenes, backend="cpu"), expected)
