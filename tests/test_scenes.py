@@ -91,7 +91,7 @@ VARIANTS = {
     "millibars": lambda s: in_units(s, "millibars", 1, *PRESSURES),
     "longitude to 360": lambda s: s.assign(longitude=s["longitude"] % 360),
     "signed azimuth": lambda s: s.assign(relative_azimuth_angle=-s["relative_azimuth_angle"]),
-    "azimuth to 360": lambda s: s.assign(relative_azimuth_angle=360 - s["relative_azimuth_angle"]),
+    "azimuth to 360": lambda s: s.assign(relative_azimuth_angle=-s["relative_azimuth_angle"] % 360),
     "ground first": lambda s: s.isel(met_level=slice(None, None, -1)),
     "one set of levels": lambda s: s.assign(met_pressure=s["met_pressure"].isel(pixel=0)),
     "Celsius": lambda s: in_units(s, "degrees_C", 1, "met_temperature", offset=-273.15),
@@ -117,7 +117,7 @@ def test_every_way_of_writing_the_scenes_gives_the_same_answer(command, scenes, 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_variants_combine_in_a_dataset(command, scenes, expected, seed):
-    compatible = [name for name in VARIANTS if name not in ("millibars", "blank units", "numeric units", "packed")]
+    compatible = [name for name in VARIANTS if name not in ("millibars", "blank units", "numeric units")]
     for name in np.random.default_rng(seed).permutation(compatible)[:10]:
         scenes = VARIANTS[name](scenes)
     assert_same(PRODUCTS[command](scenes, backend="cpu"), expected)
