@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import tempfile
+import time
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
@@ -126,8 +127,11 @@ def _stop_workers(cluster: SpecCluster) -> None:
 def existing(address: str) -> Iterator[Client]:
     """`address` is the scheduler's, or the path of its scheduler file."""
     is_file = address.endswith(".json") or os.path.isfile(address)  # noqa: PTH113 (no error for any text)
-    if is_file and not Path(address).is_file():
-        raise GpuprofError(f"{address}: no such scheduler file")
+    deadline = time.monotonic() + dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    while is_file and not Path(address).is_file():  # a scheduler started just before has yet to write it
+        if time.monotonic() > deadline:
+            raise GpuprofError(f"{address}: no such scheduler file")
+        time.sleep(0.1)
     try:
         client = Client(**{"scheduler_file" if is_file else "address": address}, set_as_default=False)
     except (OSError, ValueError, TypeError, KeyError) as error:

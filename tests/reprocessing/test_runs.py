@@ -65,7 +65,8 @@ class Mission:
     def held(self):
         """The process of a worker that is in mid-orbit, once there is one."""
         marker = wait_for(lambda: next(self.input.glob("*.held"), None))
-        assert list(self.output.rglob("*.part"))
+        # Unlike rglob, this bears with folders that vanish as other orbits finish.
+        assert any(name.endswith(".part") for _, _, names in os.walk(self.output) for name in names)
         marker.unlink()
         return psutil.Process(int(marker.suffixes[-2][1:]))
 
@@ -336,7 +337,18 @@ def test_an_absent_scheduler_is_named(mission, capsys):
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         assert main(mission.arguments("--scheduler", address)) == 1
-    assert f"{address}: no Dask scheduler" in capsys.readouterr().err
+        assert f"{address}: no Dask scheduler" in capsys.readouterr().err
+        assert main(mission.arguments("--scheduler", mission.input / "dask.json")) == 1
+        assert "dask.json: no such scheduler file" in capsys.readouterr().err
+
+
+def test_a_lost_scheduler_ends_the_run(mission, caplog, capsys):
+    with ThreadPoolExecutor(1) as pool, dask.config.set({"distributed.comm.timeouts.connect": "3s"}):
+        with cluster.local(cluster.Layout([], 1, 1, "cpu")) as empty:
+            running = pool.submit(mission.run, empty)
+            wait_for(lambda: "waiting for a worker" in caplog.text or running.done())
+        assert running.result(timeout=120) == 1
+    assert "the scheduler went away" in capsys.readouterr().err
 
 
 def test_each_visible_gpu_gets_one_worker_with_two_threads(monkeypatch):

@@ -1,0 +1,20 @@
+# gpuprof for CPUs. From the project's root:
+#   docker build -f docker/cpu.Dockerfile -t gpuprof:cpu .
+FROM python:3.12-slim-bookworm AS build
+WORKDIR /source
+COPY pyproject.toml README.md LICENSE ./
+COPY gpuprof gpuprof
+COPY kernels kernels
+RUN python -m venv /opt/gpuprof && /opt/gpuprof/bin/pip install --no-cache-dir .
+
+FROM python:3.12-slim-bookworm
+COPY --from=build /opt/gpuprof /opt/gpuprof
+# Kernels are compiled on first use, for the processor at hand. Any --user may write /cache.
+RUN useradd --uid 1000 gpuprof && install -d -m 1777 /cache /data
+ENV PATH=/opt/gpuprof/bin:$PATH \
+    GPUPROF_CACHE_DIR=/cache/gpuprof \
+    MPLCONFIGDIR=/cache/matplotlib
+USER 1000
+WORKDIR /data
+ENTRYPOINT ["gpuprof"]
+CMD ["--help"]
