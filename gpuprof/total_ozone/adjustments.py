@@ -69,7 +69,7 @@ class Adjustments:
 def _read(path: Path, modified_ns: int) -> Adjustments:
     table = read_toml(path)
     if (version := table.get("format_version")) != FORMAT_VERSION:
-        raise InputError(f"{path}: not N-value adjustments of format {FORMAT_VERSION}: `format_version` is {version}")
+        raise InputError(f"{path}: not N-value adjustments of format {FORMAT_VERSION}: `format_version` is {version!r}")
     return from_mapping(Adjustments, table, str(path))
 
 

@@ -13,6 +13,7 @@ def test_gaussian_widths_of_measured_irradiances_are_saos(shared):
         own = own.isel(sample=(own["irradiance_wavelength"] >= 312) & (own["irradiance_wavelength"] <= 330))
         found = gpuprof.fit_slit(own["irradiance_wavelength"], own["irradiance"], shape=2)
         errors.append(found.width_nm / float(own["sao_gaussian_hw1e"][1]) - 1)
+    print(f"mean {np.mean(errors):.2%}, worst {np.abs(errors).max():.2%}")
     assert np.abs(errors).max() < 0.02
 
 

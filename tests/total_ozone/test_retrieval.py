@@ -136,6 +136,11 @@ def test_an_absorbing_layer_gives_a_positive_index_and_step_3_corrects_for_it():
 
     clean = simulate(mapper_scenes(solar_zenith_angle=[25.0, 50.0], viewing_zenith_angle=[40.0, 10.0]))
     low, high, white = (retrieve(with_layer(clean, Layer(1.0, *kind))) for kind in [(0.85, 2), (0.85, 5), (1.0, 3)])
+    for result in low, high, white:
+        print(
+            result["aerosol_index"].values,
+            *(error_percent(result, clean, f"{n}_ozone_column") for n in ("step2", "total")),
+        )
     assert np.all((low["aerosol_index"] > 0.8) & (low["aerosol_index"] < 2.5))
     assert np.all((high["aerosol_index"] > 1.5 * low["aerosol_index"]) & (high["aerosol_index"] < 5))
     assert np.all((white["aerosol_index"] < 0.1) & (white["aerosol_index"] > -1))
