@@ -11,7 +11,7 @@ import gpuprof
 from gpuprof import scenes, settings, synthetic
 from gpuprof.forward.problem import Problem
 from gpuprof_kernels import plan
-from gpuprof_kernels.job import KINDS, PARAMETERS, Job
+from gpuprof_kernels.job import KINDS, PARAMETERS, Job, Pass
 from gpuprof_kernels.specialise import specialiser
 
 _FLOPS = {"exp": 15, "log": 13, "sqrt": 1}  # of the CPU's polynomials; a GPU's are alike
@@ -95,10 +95,10 @@ _PRIMITIVES |= {"wide": _counted(np.float64, 0), "narrow": _counted(np.float32, 
 _PRIMITIVES["scratch"] = lambda shape, dtype: _Array(np.zeros(shape, dtype))
 
 
-def count_pass(job: Job) -> dict[str, Count]:
-    """Each stage's work in the first iteration of the job's first pixel."""
+def count_pass(job: Job, program: Pass | None = None) -> dict[str, Count]:
+    """Each stage's work for the job's first pixel, by default in the profile retrieval's first iteration."""
     global _now
-    program, specialise = plan.retrieval_pass(job, True, 1, ()), specialiser(_PRIMITIVES, lambda function: function)
+    program, specialise = program or plan.retrieval_pass(job, True, 1, ()), specialiser(_PRIMITIVES, lambda f: f)
     work = {name: np.zeros((*job.shapes[name], 1), KINDS[name].dtype) for name in job.work_arrays(program)}
     work |= {name: job.inputs[name][0][..., None].copy() for name in program.loads}
     counts = {}

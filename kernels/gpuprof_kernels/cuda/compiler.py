@@ -9,12 +9,13 @@ import math
 import os
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from numba import config, cuda, int64, types
+from numba import int64, types
 
 from gpuprof_kernels.cpu.machine_code import cache_folder
 from gpuprof_kernels.cuda.device import simulated
@@ -24,6 +25,7 @@ from gpuprof_kernels.primitives import Kind
 from gpuprof_kernels.specialise import Stage, specialiser
 from gpuprof_kernels.stages.estimation import RUNNING
 
+cuda: Any = import_module("numba.cuda")  # the type stubs that Numba ships are not numba-cuda's
 Work = Callable[[int, int, int, Any], None]
 _log = logging.getLogger("gpuprof.kernels")
 _work: Work  # each kernel has its own, among its globals: Numba cannot cache a closure over device functions
@@ -130,13 +132,13 @@ def build(name: str) -> Any:
     if simulated():
         return cuda.jit(_function(name))
     if folder := _cache_folder(cache_folder(), tuple(cuda.get_current_device().compute_capability)):
-        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        usual, cuda.config.CACHE_DIR = cuda.config.CACHE_DIR, str(folder)
         try:
             return _compile(name, cached=True)
         except Exception as error:  # a damaged file can raise anything; an error of another kind recurs below
             failure = f"{type(error).__name__}: {error}"
         finally:
-            config.CACHE_DIR = usual
+            cuda.config.CACHE_DIR = usual
     compiled = _compile(name, cached=False)
     if folder:
         _log.warning("the cached kernel %s was passed over (%s); deleting %s should cure that", name, failure, folder)
