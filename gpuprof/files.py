@@ -39,14 +39,12 @@ def open_netcdf(path: PathLike) -> netCDF4.Dataset:
     """Open a netCDF or HDF5 file to read."""
     try:
         file = netCDF4.Dataset(require_utf8(_require_file(path).resolve()))
-    except OSError as error:
+    except (OSError, RuntimeError, AttributeError, UnicodeDecodeError) as error:
         cause = netcdf_faults.why_unopened(Path(path), error)
         raise InputError(f"{path}: cannot be read as netCDF: {cause}") from error
-    if file.data_model.startswith("NETCDF3"):
-        size, least = Path(path).stat().st_size, netcdf_faults.least_classic_bytes(file)
-        if size < least:
-            file.close()
-            raise InputError(f"{path}: truncated: it has {size:,} bytes, and its contents take at least {least:,}")
+    if fault := netcdf_faults.hidden_fault(Path(path), file):
+        file.close()
+        raise InputError(f"{path}: {fault}")
     return file
 
 

@@ -15,14 +15,29 @@ _SIGNATURES = {
 _HDF5 = b"\x89HDF"
 
 
-def why_unopened(path: Path, error: OSError) -> str:
+def why_unopened(path: Path, error: Exception) -> str:
     with suppress(OSError), path.open("rb") as file:
         start = file.read(512)
         if start.startswith(_HDF5):
             return "truncated, damaged or locked (on a cluster file system, set HDF5_USE_FILE_LOCKING=FALSE)"
         causes = (cause for signatures, cause in _SIGNATURES.items() if start.lstrip().startswith(signatures))
         return next(causes, "it is in another format" if start else "it is empty")
-    return error.strerror or str(error)
+    return getattr(error, "strerror", None) or str(error)
+
+
+def hidden_fault(path: Path, file: netCDF4.Dataset) -> str | None:
+    """What opening lets pass: the library reads attributes only when they are asked for."""
+    groups = [file]
+    try:
+        for group in groups:
+            groups += group.groups.values()
+            for holder in group, *group.variables.values():
+                holder.ncattrs()
+    except (AttributeError, RuntimeError, UnicodeDecodeError) as error:
+        return f"its attributes cannot be read, so it is damaged: {error}"
+    if file.data_model.startswith("NETCDF3") and (size := path.stat().st_size) < (least := least_classic_bytes(file)):
+        return f"truncated: it has {size:,} bytes, and its contents take at least {least:,}"
+    return None
 
 
 def least_classic_bytes(file: netCDF4.Dataset) -> int:

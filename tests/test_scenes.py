@@ -292,6 +292,12 @@ def test_damage_inside_a_file_is_refused(scenes, tmp_path, refusal):
     assert "damaged" in refusal()
 
 
+def test_damaged_attributes_are_refused(scenes, tmp_path, refusal):
+    scenes.assign_attrs({f"note_{number}": "remark" for number in range(20)}).to_netcdf(path := tmp_path / "in.nc")
+    path.write_bytes(path.read_bytes().replace(b"remark", bytes(6)))
+    assert "damaged" in refusal()
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

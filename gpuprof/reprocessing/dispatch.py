@@ -103,7 +103,8 @@ class Dispatcher:
                 except KilledWorker:
                     if alone:
                         record(
-                            attempt, Outcome(cause="it kills its worker: a crash, too little memory or --time-limit")
+                            attempt,
+                            Outcome(cause="it kills its worker: a crash, a hang, too little memory or --time-limit"),
                         )
                     else:
                         suspects.append(attempt.orbit)

@@ -17,7 +17,7 @@ import locket
 
 from gpuprof import backends, pipeline, readers
 from gpuprof.errors import GpuprofError, InputError
-from gpuprof.files import NETCDF_LOCK
+from gpuprof.files import NETCDF_LOCK, open_netcdf
 from gpuprof.forward import packing
 from gpuprof.products import PRODUCTS
 from gpuprof.reprocessing import fingerprints
@@ -28,6 +28,7 @@ from gpuprof_kernels.cpu import machine_code
 from gpuprof_kernels.job import Backend
 
 _COMPILE_WAIT_S = 600
+_OPENING_S = 600  # for an orbit's inputs, unless there is a time limit
 _lock = threading.Lock()
 _backends: dict[str, Backend] = {}
 _stamps: dict[str, str] = {}  # of the reference files that this process may have cached
@@ -122,6 +123,9 @@ def retrieve_orbit(work: Work, source: str, companions: dict[str, str], staged: 
     backend, started = _ready(work), time.perf_counter()
     product, others = PRODUCTS[work.product], readers.Companions(**companions)
     try:
+        with NETCDF_LOCK, _deadline(work.time_limit_s or _OPENING_S):  # HDF5 loops for ever on some damaged headers
+            for path in source, *companions.values():
+                open_netcdf(path).close()
         with _deadline(work.time_limit_s):
             tally = pipeline.retrieve_to_file(product, source, others, staged, work.settings, backend, work.threads)
             with staged.open("rb+") as file:
