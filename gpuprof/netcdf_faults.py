@@ -31,8 +31,9 @@ def hidden_fault(path: Path, file: netCDF4.Dataset) -> str | None:
     try:
         for group in groups:
             groups += group.groups.values()
-            for holder in group, *group.variables.values():
-                holder.ncattrs()
+            group.ncattrs()
+            for variable in group.variables.values():
+                variable.ncattrs()
     except (AttributeError, RuntimeError, UnicodeDecodeError) as error:
         return f"its attributes cannot be read, so it is damaged: {error}"
     if file.data_model.startswith("NETCDF3") and (size := path.stat().st_size) < (least := least_classic_bytes(file)):

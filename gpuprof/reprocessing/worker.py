@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import locket
+from tqdm import tqdm
 
 from gpuprof import backends, pipeline, readers
 from gpuprof.errors import GpuprofError, InputError
@@ -73,6 +74,7 @@ def _ready(work: Work) -> Backend:
         with _lock:
             logging.getLogger("gpuprof").setLevel(logging.WARNING)
             if work.backend not in _backends:
+                tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed worker would leak
                 backend = backends.choose(work.backend)
                 if backend.name == "cpu":
                     _load_kernels()
