@@ -43,6 +43,7 @@ class Fit:
     pseudo_absorbers: Literal["off", "constant", "linear"] = "constant"
     hold: tuple[str, ...] = ()
     reflectivity_347: bool = True
+    rough_start: bool = True
     max_iterations: int = 10
     cost_tolerance: float = 0.01
 
@@ -178,7 +179,7 @@ class Settings:
 
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {
-        "forward": {"node_spacing": 0.42, "fine_step_nm": 0.15},
+        "forward": {"node_spacing": 0.4, "fine_step_nm": 0.15},
         "fit": {"channel_steps": (4, 1), "cost_tolerance": 1.0},
     },
     "standard": {},

@@ -118,6 +118,11 @@ def test_fast_keeps_the_total_column_within_one_percent(swath, result):
     assert_allclose(fast["total_ozone_column"], result["total_ozone_column"], rtol=0.01)
 
 
+def test_the_rough_start_leaves_no_trace(swath, result):
+    exact = gpuprof.retrieve(swath, config={"fit": {"rough_start": False}})
+    assert 0 < np.abs((exact["ozone_profile"] - result["ozone_profile"]) / exact["ozone_profile_error"]).max() < 0.1
+
+
 def test_pca_agrees_with_the_table(swath, result):
     pytest.importorskip("sasktran2")
     slow = gpuprof.retrieve(swath.isel(pixel=[200]), preset="pca")
@@ -140,6 +145,7 @@ def test_pca_agrees_with_the_table(swath, result):
         {"fit": {"windows_nm": [[270, 290], [290, 309], [312, 322], [322, 340]]}},
         {"fit": {"hold": ["ozone_24", "cloud_fraction"]}},
         {"fit": {"reflectivity_347": False}},
+        {"fit": {"channel_steps": [3, 2]}},
         {"apriori": {"correlation_km": 3}},
     ],
     ids=str,

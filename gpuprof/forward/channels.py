@@ -13,10 +13,11 @@ from gpuprof.forward import sampling
 from gpuprof.forward.atmosphere import within
 from gpuprof.settings import Settings
 from gpuprof.table import format as table_format
-from gpuprof_kernels import layout
+from gpuprof_kernels import layout, plan
 
 _SHAPES = 1.0, 10.0
 _MAX_REACH_NM = 4.5  # of a slit; the fine grid's margin beyond the table's range
+_ROUGH_CHANNEL_STEP = 4
 _HARTLEY_END_NM = 300.0  # shorter wavelengths never reach the ozone maximum
 _MIN_WIDTH_STEPS = 1.1  # a narrower slit falls between the fine grid's points
 
@@ -96,15 +97,26 @@ def select(
     )
 
 
+def _spectral_tables(channels: Channels, taken: NDArray, grid: sampling.Sampling, slots: int) -> dict[str, NDArray]:
+    reach = _reach_nm(channels.slit).max(axis=0)
+    needed = [(low - margin, high + margin) for (low, high), margin in zip(channels.windows_nm, reach)]
+    tables = sampling.window_tables(grid, channels.windows_nm, needed, slots)
+    tables["windows"] = np.hstack([np.searchsorted(taken, channels.bounds), tables.pop("fine_bounds")])
+    return tables | {"channels": np.column_stack([taken, channels.window[taken]])}
+
+
+def rough_tables(channels: Channels, slots: int, settings: Settings) -> dict[str, NDArray]:
+    """Those of the first iteration, which only has to find a good place at which to linearise the second."""
+    taken = np.flatnonzero(channels.columns % _ROUGH_CHANNEL_STEP == 0)
+    tables = _spectral_tables(channels, taken, sampling.for_settings(settings, rough=True), slots)
+    return {plan.ROUGH + name: table for name, table in tables.items()}
+
+
 def for_kernels(channels: Channels, slots: int, settings: Settings) -> tuple[dict[str, NDArray], dict[str, NDArray]]:
     """The kernels' tables, and their spectral inputs."""
     forward, data, slit = settings.forward, settings.data, channels.slit
-    reach = _reach_nm(slit).max(axis=0)
-    needed = [(low - margin, high + margin) for (low, high), margin in zip(channels.windows_nm, reach)]
     grid = sampling.for_settings(settings)
-    tables = sampling.window_tables(grid, channels.windows_nm, needed, slots)
-    tables["windows"] = np.hstack([channels.bounds, tables.pop("fine_bounds")])
-    tables["channel_window"] = channels.window
+    tables = _spectral_tables(channels, np.arange(channels.columns.size), grid, slots)
     tables["controls"] = np.array(
         [grid.step_nm, settings.apriori.correlation_km, settings.fit.cost_tolerance, settings.fit.max_iterations]
     )

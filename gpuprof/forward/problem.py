@@ -22,6 +22,8 @@ class Problem:
     def job(self) -> Job:
         scenes, settings, air, used, seen = self.scenes, self.settings, self.air, self.used, self.seen
         tables, inputs = channels.for_kernels(used, state.slot_count(settings), settings)
+        if settings.fit.rough_start and settings.fit.max_iterations > 1:
+            tables |= channels.rough_tables(used, state.slot_count(settings), settings)
         around_347 = np.linspace(*measurement.REFLECTIVITY_RANGE_NM, 100)
         ozone_347 = spectra.ozone_cross_section(settings.data.ozone_cross_section).at(around_347).mean(axis=1)
         tables["optics_347"] = sampling.optics(np.array([measurement.REFLECTIVITY_NM]), ozone_347[:, None])

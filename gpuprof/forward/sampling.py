@@ -27,6 +27,7 @@ _TURN_PER_DU = 1 / 1200
 METRIC = np.array([1.0, 0.7, 0.7, 0.03])
 # Where light first reaches the troposphere the Jacobians bend sharply, and they are interpolated only linearly.
 _GROUND_APPEARS_NM, _CLOSER = (291.0, 310.0), 0.65
+_ROUGH_SPACING = 0.6  # for the first iteration; any coarser, and a few pixels need another
 _MAX_DETOUR = 0.12  # how far a point may lie off the line between its nodes, in node spacings
 
 
@@ -129,9 +130,10 @@ def _refinement(points: NDArray, nodes: NDArray) -> tuple[NDArray, NDArray]:
     return along, np.hstack(weights)
 
 
-def for_settings(settings: Settings) -> Sampling:
+def for_settings(settings: Settings, rough: bool = False) -> Sampling:
     forward, data = settings.forward, settings.data
-    return _sample(forward.fine_step_nm, forward.node_spacing, data.solar_spectrum, data.ozone_cross_section)
+    spacing = max(forward.node_spacing, _ROUGH_SPACING * rough)
+    return _sample(forward.fine_step_nm, spacing, data.solar_spectrum, data.ozone_cross_section)
 
 
 @cache

@@ -58,6 +58,7 @@ class Step(NamedTuple):
     stage: Stage
     items: int = 1
     iterating: bool = False  # skipped where the pixel has finished
+    prefix: str = ""  # the job's tables whose names start with this, such as "rough/", stand in for the plain ones
 
 
 @dataclass(frozen=True)
@@ -97,11 +98,17 @@ class Job:
     def __init__(
         self, tables: Arrays, inputs: Arrays, shapes: Mapping[str, tuple[int, ...]], order: NDArray | None = None
     ) -> None:
-        self.tables = {name: np.ascontiguousarray(array, KINDS[name].dtype) for name, array in tables.items()}
+        self.tables = {
+            name: np.ascontiguousarray(array, KINDS[name.split("/")[-1]].dtype) for name, array in tables.items()
+        }
         self.inputs = {name: np.ascontiguousarray(array, "f4") for name, array in inputs.items()}
         (self.pixels,) = {len(array) for array in self.inputs.values()}
         self.order = np.arange(self.pixels) if order is None else order
         self.shapes = {"progress": (PROGRESS_SIZE,), **shapes} | {n: a.shape[1:] for n, a in self.inputs.items()}
+
+    def arguments(self, step: Step) -> tuple[str, ...]:
+        """The names of the arrays that a step is given."""
+        return tuple(step.prefix * (step.prefix + name in self.tables) + name for name in PARAMETERS[step.stage])
 
     def work_arrays(self, program: Pass) -> list[str]:
         """The per-pixel arrays that a pass touches. Launchers start them at zero."""

@@ -20,6 +20,8 @@ from gpuprof_kernels.stages import (
 )
 from gpuprof_kernels.stages.two_stream import SUMS
 
+ROUGH = "rough/"  # starts the names of the tables, of fewer nodes and channels, that a job may have for its first step
+
 
 def _columns(size: int, windows: int) -> int:
     """Of `jacobian`: a window's part of the state and the residual, in whole blocks."""
@@ -69,7 +71,8 @@ def profile_job(tables: Arrays, inputs: Arrays, order: NDArray | None = None) ->
     size, windows = inputs["state"].shape[1], len(tables["windows"]) if "windows" in tables else 1
     corners = range(0, _columns(size, windows), layout.NORMAL_BLOCK)
     blocks = np.array([(w, i, j) for w in range(windows) for i in corners for j in corners if j <= i])
-    nodes, points, channels = (len(tables.get(name, ())) for name in ("optics", "fine", "channel_window"))
+    nodes, points, channels = (len(tables.get(name, ())) for name in ("optics", "fine", "channels"))
+    points = max(points, len(tables.get(ROUGH + "fine", ())))
     return Job({**tables, "normal_blocks": blocks}, inputs, _shapes(size, windows, nodes, points, channels), order)
 
 
@@ -78,13 +81,21 @@ _OZONE = Step(profile.spread_ozone, layout.SURFACES), Step(profile.sum_paths, la
 _SET_UP = _RAYS, Step(geometry.describe_layers), Step(correction.look_up), *_OZONE
 
 
-def _solve_nodes(job: Job) -> Step:
-    return Step(transfer.solve_nodes, len(job.tables["optics"]) // layout.NODE_BLOCK)
+def _solve_nodes(job: Job, prefix: str = "") -> Step:
+    return Step(transfer.solve_nodes, len(job.tables[prefix + "optics"]) // layout.NODE_BLOCK, prefix=prefix)
 
 
-def _forward(job: Job) -> tuple[Step, ...]:
-    points, channels = len(job.tables["fine"]), len(job.tables["channel_window"])
-    return _solve_nodes(job), Step(spectrum.refine, points), Step(spectrum.convolve, channels)
+def _forward(job: Job, prefix: str = "") -> tuple[Step, ...]:
+    return (
+        _solve_nodes(job, prefix),
+        Step(spectrum.refine, len(job.tables[prefix + "fine"]), prefix=prefix),
+        Step(spectrum.convolve, len(job.tables[prefix + "channels"]), prefix=prefix),
+    )
+
+
+def _iteration(job: Job, prefix: str = "") -> tuple[Step, ...]:
+    normal = Step(estimation.sum_normal, len(job.tables["normal_blocks"]), prefix=prefix)
+    return *_forward(job, prefix), normal, Step(estimation.take_step)
 
 
 def two_stream_sums(backend: Backend, job: Job) -> NDArray:
@@ -116,9 +127,9 @@ def fresh_progress(pixels: int) -> NDArray:
 
 
 def retrieval_pass(job: Job, first: bool, iterations: int, results: Iterable[str]) -> Pass:
-    solve = (*_forward(job), Step(estimation.sum_normal, len(job.tables["normal_blocks"])), Step(estimation.take_step))
-    steps = [*_SET_UP, Step(estimation.invert_prior), *([Step(reflectivity.fit_reflectivity)] if first else []), *solve]
-    steps += [step._replace(iterating=True) for step in (*_OZONE, *solve)] * (iterations - 1)
+    steps = [*_SET_UP, Step(estimation.invert_prior), *([Step(reflectivity.fit_reflectivity)] if first else [])]
+    steps += _iteration(job, ROUGH if first and ROUGH + "optics" in job.tables else "")
+    steps += [step._replace(iterating=True) for step in (*_OZONE, *_iteration(job))] * (iterations - 1)
     steps += [Step(diagnostics.characterise), Step(diagnostics.measure_fit, len(job.tables["windows"]))]
     return job.program(steps, (*_CARRIED, *results))
 

@@ -54,7 +54,7 @@ def test_pseudo_absorbers_follow_a_real_change_of_the_instrument(swath, name, va
     changed += step
     up = linearise(job, at)[0][0]
     changed -= 2 * step
-    expected, own = (linearise(job, at)[0][0] - up) / (2 * step), job.tables["channel_window"] == 1
+    expected, own = (linearise(job, at)[0][0] - up) / (2 * step), job.tables["channels"][:, 1] == 1
     assert_allclose(analytic[own], expected[own], atol=0.03 * np.abs(expected[own]).max())
 
 

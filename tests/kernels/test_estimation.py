@@ -48,6 +48,6 @@ def test_solution_errors_and_kernel(pixel):
 
     left = residual - jacobian @ (solution - solved["state"])
     for window in range(2):
-        own = (job.tables["channel_window"] == window) & (job.inputs["weight"][pixel] > 0)
+        own = (job.tables["channels"][:, 1] == window) & (job.inputs["weight"][pixel] > 0)
         percent = 100 * left[own] / job.inputs["weight"][pixel, own]
         assert_allclose(solved["fit"][window], np.sqrt([np.mean(percent**2), np.mean(left[own] ** 2)]), rtol=0.01)

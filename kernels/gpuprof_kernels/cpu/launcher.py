@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuprof_kernels.cpu import DESCRIPTOR, LANES, machine_code
-from gpuprof_kernels.job import KINDS, PARAMETERS, Job, Pass
+from gpuprof_kernels.job import KINDS, Job, Pass
 
 _CACHE_LINE = 64
 _BLOCK_PIXELS = 2048  # enough to hide the cost of Python, and few enough to keep memory small
@@ -37,16 +37,15 @@ class CpuSwath:
             if name not in self._arrays:
                 self._arrays[name] = np.empty((job.pixels, *job.shapes[name]), "f4")
 
-        described = {
-            name: (array.ctypes.data, *array.shape[: KINDS[name].ndim], 0, 0)[:DESCRIPTOR]
-            for name, array in (job.tables | self._tiles).items()
-        }
+        described = {name: (table.ctypes.data, *table.shape, 0, 0) for name, table in job.tables.items()}
+        described |= {name: (tile.ctypes.data, *tile.shape[:-1], 0, 0) for name, tile in self._tiles.items()}
         descriptors = {
-            stage: np.array([described[name] for name in PARAMETERS[stage]], "i8")
-            for stage in {step.stage for step in program.steps}
+            step: np.array([described[name][:DESCRIPTOR] for name in job.arguments(step)], "i8")
+            for step in set(program.steps)
         }
         steps = np.array(
-            [(addresses[s.__name__], descriptors[s].ctypes.data, *rest) for s, *rest in program.steps], "i8"
+            [(addresses[s.stage.__name__], descriptors[s].ctypes.data, s.items, s.iterating) for s in program.steps],
+            "i8",
         )
         copies = np.array(
             [

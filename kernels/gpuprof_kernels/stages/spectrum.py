@@ -104,12 +104,12 @@ def _slit(offset_nm: Real, per_width: Real, shape: Real) -> tuple[Real, Real, Re
 
 
 def convolve(
-    channel: int,
+    item: int,
     p: int,
     controls: Table1,
     windows: Index2,
     window_centres: Table1,
-    channel_window: Index1,
+    channels: Index2,  # (item, 2): a channel, and its window
     fine: Table2,
     fine_node: Index1,
     node_point: Index1,  # the fine point at which each node lies
@@ -123,10 +123,11 @@ def convolve(
     nodes: Field2,
     spectrum: Field2,
     ring: Field1,
-    jacobian: Field2,  # (column, channel), times `weight`
+    jacobian: Field2,  # (column, item), times `weight`
 ) -> None:
     """One channel's residual in ln(slit * (radiance x sun) / slit * sun), and its derivatives."""
-    window, centre = channel_window[channel], wavelength[channel, p]
+    channel, window = channels[item, 0], channels[item, 1]
+    centre = wavelength[channel, p]
     per_width, shape = ONE / slit[window, 0, p], slit[window, 1, p]
     reach = slit[window, 0, p] * exp(log(_CUTOFF) / shape)
     start, per_step = windows[window, FINE_START], ONE / controls[FINE_STEP_NM]
@@ -193,12 +194,12 @@ def convolve(
     linear, quadratic = ozone_1 / maximum(ozone_0, TINY), ozone_2 / maximum(ozone_0, TINY)
     for layer in range(LAYERS):
         relative = ONE + linear * sensed[0, layer, 0, p] + quadratic * sensed[0, layer, 1, p]
-        jacobian[layer, channel, p] = elastic * columns[layer] * relative
-    jacobian[BY_CLOUD, channel, p] = elastic * columns[BY_CLOUD]
+        jacobian[layer, item, p] = elastic * columns[layer] * relative
+    jacobian[BY_CLOUD, item, p] = elastic * columns[BY_CLOUD]
     absorber[ALBEDO] = columns[BY_ALBEDO] * elastic
-    jacobian[FIRST_SLOT + ALBEDO, channel, p] = absorber[ALBEDO]
-    jacobian[FIRST_SLOT + ALBEDO_SLOPE, channel, p] = absorber[ALBEDO] * from_centre
+    jacobian[FIRST_SLOT + ALBEDO, item, p] = absorber[ALBEDO]
+    jacobian[FIRST_SLOT + ALBEDO_SLOPE, item, p] = absorber[ALBEDO] * from_centre
     for slot in range(IRRADIANCE_SHIFT, slots):
-        jacobian[FIRST_SLOT + slot, channel, p] = scale * absorber[slot]
+        jacobian[FIRST_SLOT + slot, item, p] = scale * absorber[slot]
     residual = measured[channel, p] - log(maximum(factor * light / sun, TINY))
-    jacobian[jacobian.shape[0] - 1, channel, p] = weight[channel, p] * residual
+    jacobian[jacobian.shape[0] - 1, item, p] = weight[channel, p] * residual
