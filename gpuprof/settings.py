@@ -180,7 +180,7 @@ class Settings:
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {
         "forward": {"node_spacing": 0.4, "fine_step_nm": 0.15},
-        "fit": {"channel_steps": (4, 1), "cost_tolerance": 1.0},
+        "fit": {"channel_steps": [4, 1], "cost_tolerance": 1.0},
     },
     "standard": {},
     "pca": {"forward": {"correction": "pca", "node_spacing": 0.0}},
