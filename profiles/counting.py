@@ -102,7 +102,7 @@ def count_pass(job: Job, program: Pass | None = None) -> dict[str, Count]:
     work = {name: np.zeros((*job.shapes[name], 1), KINDS[name].dtype) for name in job.work_arrays(program)}
     work |= {name: job.inputs[name][0][..., None].copy() for name in program.loads}
     counts = {}
-    for stage, items, _ in program.steps:
+    for stage, items, *_ in program.steps:
         _now = counts[stage.__name__] = Count()
         arrays = {name: _Array(work[name]) for name in PARAMETERS[stage] if name in work}
         for item in range(items):

@@ -1,6 +1,6 @@
 """A whole orbit through the command, files included, beside SASKTRAN2; then scaling with threads and scanlines.
 
-    python -m profiles.orbit [--repeats 3] [-- RADIANCE --irradiance FILE --clouds FILE]
+    python profiles/orbit.py [--repeats 3] [-- RADIANCE --irradiance FILE --clouds FILE]
 
 Without files it simulates an orbit of 1,644 scanlines, and one a tenth as long.
 """
@@ -31,6 +31,7 @@ class Run(NamedTuple):
 
 def simulate_orbit(folder: Path, scanlines: int) -> list[str]:
     from gpuprof import synthetic
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     from tests.granules import simulated_swath, write_granule
 
     return write_granule(folder, synthetic.add_noise(simulated_swath(scanlines, 30))).arguments

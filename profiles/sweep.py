@@ -1,6 +1,6 @@
 """Presets and settings swept into a table and a plot of speed against radiance error and ozone error.
 
-    python -m profiles.sweep [-o sweep.png] [--scenes 48]
+    python profiles/sweep.py [-o sweep.png] [--scenes 48]
 
 The truth is simulated by the `pca` preset on a 0.05 nm grid, which takes a few seconds a scene.
 """

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gpuprof_kernels.cuda import compiler
 from gpuprof_kernels.cuda.device import Device
-from gpuprof_kernels.job import KINDS, PARAMETERS, Job, Pass
+from gpuprof_kernels.job import KINDS, Job, Pass
 
 _MEMORY_SHARE = 0.7  # of what is free; the driver needs some for the kernels' scratch arrays
 _MAX_BLOCKS = 65535  # along a grid's second axis
@@ -107,9 +107,9 @@ class CudaSwath:
                 self._work[name] = device.zeros((*self._job.shapes[name], self.batch), KINDS[name].dtype)
         arguments = self._tables | {name: device.argument(array) for name, array in self._work.items()}
         self._copy("gather", program.loads, listed, first, count)
-        for stage, items, iterating in program.steps:
-            arrays = tuple(arguments[name] for name in ("progress", *PARAMETERS[stage]))
-            _launch(device, stage.__name__, count, int(items), iterating, arrays)
+        for step in program.steps:
+            arrays = tuple(arguments[name] for name in ("progress", *self._job.arguments(step)))
+            _launch(device, step.stage.__name__, count, int(step.items), step.iterating, arrays)
 
     def _copy(self, kernel: str, names: tuple[str, ...], listed: Any, first: int, count: int) -> None:
         for name in names:
