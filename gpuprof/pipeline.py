@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -67,7 +67,7 @@ def _wait(result: Callable[[], xr.Dataset]) -> xr.Dataset:
         NETCDF_LOCK.acquire()
 
 
-def _in_order(tasks: Iterable[Block], threads: int) -> Iterator[xr.Dataset]:
+def _in_order(tasks: Iterable[Block], threads: int) -> Generator[xr.Dataset]:
     """Run the tasks, with no more of them read ahead than keeps the threads busy."""
     if threads == 1:
         yield from map(_wait, tasks)
@@ -93,7 +93,7 @@ def process(
     threads: int | None,
     progress: bool,
     tally: Tally,
-) -> Iterator[xr.Dataset]:
+) -> Generator[xr.Dataset]:
     """The model's result for each block of `source`. The caller holds NETCDF_LOCK."""
     if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
         raise InputError(f"threads must be a positive whole number, not {threads!r}")

@@ -16,7 +16,7 @@ from gpuprof_kernels import layout, plan
 from gpuprof_kernels.constants import LAYERS
 from gpuprof_kernels.job import Backend
 
-_JACOBIANS = {
+_JACOBIANS: dict[str, tuple[int | slice, str, str]] = {
     "jacobian_ozone": (slice(LAYERS), "each layer's ozone", "DU-1"),
     "jacobian_cloud_fraction": (layout.CLOUD_FRACTION, "cloud fraction", "1"),
     "jacobian_surface_albedo": (layout.FIRST_SLOT + layout.ALBEDO, "surface albedo", "1"),
@@ -79,8 +79,8 @@ def simulate_block(scenes: xr.Dataset, settings: Settings, backend: Backend, jac
     stand_ins = {name: text for name, text in air.stand_ins.items() if not name.startswith("ozone_apriori")}
     if "ozone" not in scenes:
         stand_ins["ozone"] = air.stand_ins.get("ozone_apriori", "ozone_apriori")
-    attrs = {"source": f"simulated by gpuprof {VERSION}", "format_version": scene_format.FORMAT_VERSION}
-    return scenes.assign(added).assign_attrs(attrs | packing.provenance(settings, stand_ins, backend.name))
+    about = {"source": f"simulated by gpuprof {VERSION}", "format_version": scene_format.FORMAT_VERSION}
+    return scenes.assign(added).assign_attrs(about | packing.provenance(settings, stand_ins, backend.name))
 
 
 def _filled_in(air: atmosphere.Atmosphere, ozone: NDArray, flags: NDArray) -> dict[str, tuple]:

@@ -16,10 +16,11 @@ from gpuprof.table.format import LIMITS
 from gpuprof.table.samples import random_ozone
 from gpuprof_kernels.cpu.launcher import CpuBackend
 
+Case = tuple[polarised.Column, float, float]
 WINDOWS_NM = (264, 309), (312, 330), (330, 383)
 
 
-def random_case(rng: np.random.Generator) -> tuple[polarised.Column, float, float]:
+def random_case(rng: np.random.Generator) -> Case:
     """A column, its reflecting surface's pressure, and its albedo. One value in eight of each lies on a limit."""
 
     def draw(low: float, high: float) -> float:
@@ -35,9 +36,9 @@ def random_case(rng: np.random.Generator) -> tuple[polarised.Column, float, floa
     return column, surface, draw(0, 1) if rng.random() < 0.5 else rng.uniform(0, 0.1)
 
 
-def compare(column: polarised.Column, surface: float, albedo: float, wavelength: NDArray, jacobians: bool) -> NDArray:
+def compare(case: Case, wavelength: NDArray, jacobians: bool) -> NDArray:
     """Percent error of the radiance (wavelength,), or of the Jacobian (wavelength, layer) relative to its peak."""
-    ozone = spectra.ozone_cross_section(None).at(wavelength)
+    (column, surface, albedo), ozone = case, spectra.ozone_cross_section(None).at(wavelength)
     ours, by_ozone = monochromatic.clear_sky(
         CpuBackend(), [column], np.array([surface]), np.array([albedo]), wavelength, ozone
     )
@@ -63,7 +64,7 @@ def main() -> None:
     cases = [random_case(rng) for _ in range(args.atmospheres)]
     wavelengths = [np.concatenate([rng.uniform(*window, 2) for window in WINDOWS_NM]) for _ in cases]
 
-    errors = np.array([compare(*case, wavelength, False) for case, wavelength in zip(tqdm(cases), wavelengths)])
+    errors = np.array([compare(case, wavelength, False) for case, wavelength in zip(tqdm(cases), wavelengths)])
     errors, low_sun = (
         errors.reshape(len(cases), len(WINDOWS_NM), -1),
         np.array([case[0].angles_deg[0] > 80 for case in cases]),
@@ -75,7 +76,7 @@ def main() -> None:
                 print(f"radiance, {low}-{high} nm, solar zenith {text} 80: {figures}")
     wavelength = np.array([270, 290, 302, 308, 313, 320, 329.0])
     if args.jacobians:
-        worst = np.abs([compare(*case, wavelength, True) for case in tqdm(cases[: args.jacobians])])
+        worst = np.abs([compare(case, wavelength, True) for case in tqdm(cases[: args.jacobians])])
         for nm, own in zip(wavelength, worst.transpose(1, 0, 2)):
             print(f"Jacobian at {nm:g} nm, % of its peak: worst {own.max():.2f}, lowest layer {own[:, -1].max():.2f}")
 

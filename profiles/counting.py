@@ -1,8 +1,9 @@
 """Exact operation and byte counts of the stages, from running their one source on numbers that count."""
 
 import operator
+from collections import Counter, defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ import numpy as np
 import gpuprof
 from gpuprof import scenes, settings, synthetic
 from gpuprof.forward.problem import Problem
-from gpuprof_kernels import plan
-from gpuprof_kernels.job import KINDS, PARAMETERS, Job, Pass
+from gpuprof_kernels.job import KINDS, Job, Pass
 from gpuprof_kernels.specialise import specialiser
 
 _FLOPS = {"exp": 15, "log": 13, "sqrt": 1}  # of the CPU's polynomials; a GPU's are alike
@@ -19,11 +19,10 @@ _FLOPS = {"exp": 15, "log": 13, "sqrt": 1}  # of the CPU's polynomials; a GPU's 
 
 @dataclass
 class Count:
-    """For one pixel. Bytes are those of per-pixel arrays: all that the source names, and each word once only."""
+    """For one pixel. Bytes are those of per-pixel arrays, each word once only."""
 
     flops_32: int = 0
     flops_64: int = 0
-    bytes_named: int = 0
     bytes_distinct: int = 0
 
 
@@ -73,15 +72,12 @@ class _Array:
     def __init__(self, values: np.ndarray) -> None:
         self.values, self.shape = values, values.shape
         self.touched: set[Any] = set()
-        self.accesses = 0
 
     def __getitem__(self, index: Any) -> _Number:
-        self.accesses += 1
         self.touched.add(index)
         return _Number(self.values[index])
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        self.accesses += 1
         self.touched.add(index)
         self.values[index] = _plain(value)
 
@@ -95,21 +91,21 @@ _PRIMITIVES |= {"wide": _counted(np.float64, 0), "narrow": _counted(np.float32, 
 _PRIMITIVES["scratch"] = lambda shape, dtype: _Array(np.zeros(shape, dtype))
 
 
-def count_pass(job: Job, program: Pass | None = None) -> dict[str, Count]:
-    """Each stage's work for the job's first pixel, by default in the profile retrieval's first iteration."""
+def count_pass(job: Job, program: Pass) -> dict[str, Count]:
+    """Each stage's mean work in a call, for the job's first pixel."""
     global _now
-    program, specialise = program or plan.retrieval_pass(job, True, 1, ()), specialiser(_PRIMITIVES, lambda f: f)
+    specialise = specialiser(_PRIMITIVES, lambda function: function)
     work = {name: np.zeros((*job.shapes[name], 1), KINDS[name].dtype) for name in job.work_arrays(program)}
     work |= {name: job.inputs[name][0][..., None].copy() for name in program.loads}
-    counts = {}
-    for stage, items, *_ in program.steps:
-        _now = counts[stage.__name__] = Count()
-        arrays = {name: _Array(work[name]) for name in PARAMETERS[stage] if name in work}
-        for item in range(items):
-            specialise(stage)(item, 0, *((job.tables | arrays)[name] for name in PARAMETERS[stage]))
-        _now.bytes_named = sum(array.accesses * array.values.itemsize for array in arrays.values())
+    counts: dict[str, list[tuple[int, ...]]] = defaultdict(list)
+    for step, repeats in Counter(step._replace(iterating=False) for step in program.steps).items():
+        _now, names = Count(), job.arguments(step)
+        arrays = {name: _Array(work[name]) for name in names if name in work}
+        for item in range(step.items):
+            specialise(step.stage)(item, 0, *((job.tables | arrays)[name] for name in names))
         _now.bytes_distinct = sum(len(array.touched) * array.values.itemsize for array in arrays.values())
-    return counts
+        counts[step.stage.__name__] += [astuple(_now)] * repeats
+    return {name: Count(*np.mean(calls, axis=0).astype(int).tolist()) for name, calls in counts.items()}
 
 
 def typical_job(pixels: int, preset: str) -> Job:

@@ -102,7 +102,7 @@ def main() -> None:
     job, total = typical_job(4, "standard"), total_ozone_passes()
     profile = [(job, plan.retrieval_pass(job, True, ITERATIONS, plan.RESULTS))]
     lines = [
-        *table(f"Profile retrieval, standard preset, {ITERATIONS} iterations", profile, count_pass(job)),
+        *table(f"Profile retrieval, standard preset, {ITERATIONS} iterations", profile, count_pass(*profile[0])),
         *table("Total ozone", total, {name: n for each in total for name, n in count_pass(*each).items()}),
     ]
     compiler = re.findall(r"release ([\d.]+)", offline.assemble("gather", (8, 0)).ptx)[0]

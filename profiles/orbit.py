@@ -31,6 +31,7 @@ class Run(NamedTuple):
 
 def simulate_orbit(folder: Path, scanlines: int) -> list[str]:
     from gpuprof import synthetic
+
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     from tests.granules import simulated_swath, write_granule
 

@@ -70,9 +70,10 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     args = parser.parse_args()
     job = typical_job(args.pixels, args.preset)
-    counts, peak, seconds = count_pass(job), peak_flops(), stage_seconds(job, args.repeats)
+    counts = count_pass(job, plan.retrieval_pass(job, True, 3 if args.preset == "standard" else 2, ()))
+    peak, seconds = peak_flops(), stage_seconds(job, args.repeats)
     calls = {name: len(times) * LANES / (job.pixels * args.repeats) for name, times in seconds.items()}
-    each = {name: np.median(times) for name, times in seconds.items()}
+    each = {name: np.reshape(times, (args.repeats, -1)).min(axis=0).mean() for name, times in seconds.items()}
     total = sum(calls[name] * each[name] for name in counts)
     print(f"one core's peak: {peak / 1e9:.0f} GFLOP/s; the kernels take {1e6 * total:.0f} µs a pixel\n")
     print("| Stage | Calls a pixel | µs a call | Share of time | Share of peak |\n|---|--:|--:|--:|--:|")

@@ -1,6 +1,7 @@
 """Each pixel's atmosphere: what its scene gives, checked, and built-in data for the rest."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -85,7 +86,7 @@ class _Completer:
         self.flag((values < low) | (values > high), Reason.BAD_ATMOSPHERE)
         return np.where(within(values, low, high), values, default)
 
-    def profile(self, name: str, sound: NDArray, default: NDArray) -> NDArray:
+    def profile(self, name: str, sound: Any, default: NDArray) -> NDArray:
         self.flag(~sound, Reason.BAD_ATMOSPHERE)
         return np.where(sound[:, None], self.given(name), default)
 

@@ -67,7 +67,7 @@ def select(
     for window, (low, high) in enumerate(windows_nm):
         covered = within(wavelength, low, high)
         counts = covered.sum(axis=0)
-        chosen.append(np.bincount(band, counts).argmax() if bands is None else bands[window])
+        chosen.append(int(np.bincount(band, counts).argmax()) if bands is None else bands[window])
         own = np.flatnonzero((band == chosen[-1]) & (counts > 0))
         kept = covered.take(own, axis=1)
         if max(steps) > 1:

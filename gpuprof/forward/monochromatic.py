@@ -37,7 +37,8 @@ def clear_sky(
     levels, ozone_du, met_hpa, met_k, angles = map(np.array, zip(*columns))
     state, slots = column.state_rows(ozone_du, 0, 1, layout.WIDTH_SLOPE)
     slots[:, 0, layout.ALBEDO] = albedo
-    scene = column.scene_rows(*angles.T, ground_hpa=surface_hpa, cloud_hpa=surface_hpa)
+    solar, viewing, azimuth = angles.T
+    scene = column.scene_rows(solar, viewing, azimuth, ground_hpa=surface_hpa, cloud_hpa=surface_hpa)
     tables = {
         "optics": sampling.optics(wavelength_nm, ozone),
         "node_slots": np.full(wavelength_nm.size, layout.FIRST_SLOT),

@@ -65,9 +65,10 @@ def _polarised(
     fraction, cloud = state[layout.CLOUD_FRACTION], np.full(slots.size, scene[layout.CLOUD_ALBEDO])
     parts = (1 - fraction, scene[layout.GROUND_HPA], ground), (fraction, scene[layout.CLOUD_HPA], cloud)
     ozone = optics[:, : layout.AIR].T
-    return np.log(
-        sum(share * polarised.radiance(column, *surface, wavelength_nm, ozone) for share, *surface in parts if share)
-    )
+    radiances = [
+        share * polarised.radiance(column, hpa, albedo, wavelength_nm, ozone) for share, hpa, albedo in parts if share
+    ]
+    return np.log(np.sum(radiances, axis=0))
 
 
 def node_correction(

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from math import prod
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -14,7 +15,6 @@ from gpuprof.files import PathLike, atomic_path
 from gpuprof.level2.schema import TIME_UNITS
 
 _EPOCH = np.datetime64("2010-01-01", "ns")
-_FLOAT_FILL = np.nan
 
 
 def write(path: PathLike, blocks: Iterable[xr.Dataset], shape: Mapping[str, int], compress: bool = False) -> None:
@@ -62,18 +62,14 @@ def _define(
         dims = (*shape, *map(str, source.dims[1:])) if per_pixel else tuple(map(str, source.dims))
         kind = source.dtype.kind
         group = file.createGroup(source.encoding["group"]) if "group" in source.encoding else file
-        target = group.createVariable(
-            str(name),
-            {"M": "f8", "U": str, "O": str}.get(kind, source.dtype),
-            dims,
-            zlib=compress and per_pixel,
-            complevel=1,
-            chunksizes=[min(n, 16 if len(shape) > 1 else 512) for n in list(shape.values())[:1]]
-            + [len(file.dimensions[d]) for d in dims[1:]]
-            if compress and per_pixel
-            else None,
-            fill_value=_FLOAT_FILL if kind in "fM" else None,
-        )
+        options: dict[str, Any] = {
+            "datatype": {"M": "f8", "U": str, "O": str}.get(kind, source.dtype),
+            "fill_value": np.nan if kind in "fM" else None,
+        }
+        if compress and per_pixel:
+            first, *rest = (len(file.dimensions[d]) for d in dims)
+            options |= {"zlib": True, "complevel": 1, "chunksizes": [min(first, 16 if len(shape) > 1 else 512), *rest]}
+        target = group.createVariable(str(name), dimensions=dims, **options)
         target.setncatts(source.attrs | ({"units": TIME_UNITS, "calendar": "standard"} if kind == "M" else {}))
         target.set_auto_maskandscale(False)
         if per_pixel:
