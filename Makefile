@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Add cuda12 or cuda13, with or without a GPU, to test the CUDA code as well.
+EXTRAS ?= test
 
 .PHONY: demo test lint test-environment
 
@@ -15,7 +17,7 @@ lint: test-environment
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-environment: $(VENV)/.tests
+test-environment: $(VENV)/.$(EXTRAS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -24,6 +26,6 @@ $(VENV)/.product: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.tests: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[test]"
+$(VENV)/.$(EXTRAS): pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@

@@ -42,7 +42,7 @@ def retrieve(
     Parameters
     ----------
     scenes
-        Scenes (docs/files.md), or the path of a scene file or of an OMI OML1BRUG file.
+        Scenes (docs/input.md), or the path of a scene file or of an OMI OML1BRUG file.
     irradiance, clouds
         The OML1BIRR and OMCLDO2 files that go with Level 1b input.
     ancillary, met_profiles, met_surface, albedo

@@ -180,3 +180,11 @@ def test_a_pixel_outside_the_table_is_flagged(name, value):
     simulated = gpuprof.simulate(scenes)
     assert (simulated["reason_flags"].values & Reason.OUTSIDE_TABLE > 0).tolist() == [True, False]
     assert simulated["normalized_radiance"].notnull().any("channel").values.tolist() == [False, True]
+
+
+def test_met_levels_at_one_pressure_are_no_profile():
+    scenes = synthetic.swath(2, 1).assign(
+        met_pressure=(("pixel", "met_level"), [[500.0, 500, 500], [1, 100, 1000]]),
+        met_temperature=("met_level", [260.0, 210, 290]),
+    )
+    assert (gpuprof.simulate(scenes)["reason_flags"].values & Reason.BAD_ATMOSPHERE > 0).tolist() == [True, False]

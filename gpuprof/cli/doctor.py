@@ -13,7 +13,7 @@ from gpuprof import backends, pipeline, settings, synthetic
 from gpuprof.products import PROFILE, TOTAL_OZONE
 from gpuprof.simulation import simulate_block
 from gpuprof.version import VERSION
-from gpuprof_kernels.cpu.machine_code import cache_folder
+from gpuprof_kernels.cache import cache_folder
 from gpuprof_kernels.cuda import device, driver
 from gpuprof_kernels.job import Backend
 

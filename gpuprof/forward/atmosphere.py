@@ -96,7 +96,8 @@ class _Completer:
         good = within(pressure, 1e-12, _ABSURD_HPA) & within(kelvin, 100, 400)
         absurd = ~good & np.isfinite(pressure) & np.isfinite(kelvin) & (pressure != 0)
         count = good.sum(axis=1, keepdims=True)
-        sound = (count >= 2) & ~absurd.any(axis=1, keepdims=True)
+        spans = np.where(good, pressure, 0).max(axis=1) > np.where(good, pressure, np.inf).min(axis=1)
+        sound = (spans & ~absurd.any(axis=1))[:, None]
         self.flag(~sound[:, 0], Reason.BAD_ATMOSPHERE)
         order = np.argsort(np.where(good, pressure, np.inf), axis=1, kind="stable")
         order = np.take_along_axis(order, np.minimum(np.arange(order.shape[1]), np.maximum(count - 1, 0)), axis=1)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gpuprof.flags import Reason
+from gpuprof.flags import BRIGHTEST_PER_SR, Reason
 from gpuprof.forward.atmosphere import within
 from gpuprof.forward.channels import Channels
 from gpuprof.settings import Fit
@@ -14,7 +14,6 @@ from gpuprof.settings import Fit
 REFLECTIVITY_NM = 347.0
 REFLECTIVITY_RANGE_NM = REFLECTIVITY_NM - 0.6, REFLECTIVITY_NM + 0.6
 UV2_START_NM = 310.0
-_BRIGHTEST = 0.6  # sr-1, twice a white surface under an overhead sun
 _MIN_CHANNELS = 5
 
 
@@ -40,14 +39,17 @@ def prepare(scenes: xr.Dataset, channels: Channels, fit: Fit) -> Measurement:
     floor = np.where(channels.wavelength_nm < UV2_START_NM, *np.array(fit.noise_floors, "f4"))
     with np.errstate(all="ignore"):
         weight = 1 / np.maximum(error / radiance, floor)
-    good = wanted & within(radiance, 1e-12, _BRIGHTEST) & (error >= 0) & within(weight, 1e-3, 1e7)
+    good = wanted & within(radiance, 1e-12, BRIGHTEST_PER_SR) & (error >= 0) & within(weight, 1e-3, 1e7)
 
     # A window needs half its channels. The likely cause is named too.
     counts = channels.per_window(good)
     short = counts < np.maximum(channels.per_window(wanted) / 2, _MIN_CHANNELS)
     flags = np.where(short.any(axis=1), Reason.TOO_FEW_CHANNELS, 0)
     if short.any():
-        for spoilt, reason in (radiance <= 0, Reason.NEGATIVE_RADIANCE), (radiance > _BRIGHTEST, Reason.SATURATED):
+        for spoilt, reason in (
+            (radiance <= 0, Reason.NEGATIVE_RADIANCE),
+            (radiance > BRIGHTEST_PER_SR, Reason.SATURATED),
+        ):
             flags |= np.where((short & (channels.per_window(wanted & spoilt) > counts / 2)).any(axis=1), reason, 0)
     at_347 = _radiance_347(scenes) * fit.reflectivity_347
     return Measurement(np.where(good, radiance, 1), np.where(good, weight, 0), counts, at_347, flags)
@@ -57,5 +59,5 @@ def _radiance_347(scenes: xr.Dataset) -> NDArray:
     near = within(scenes["wavelength"].values, *REFLECTIVITY_RANGE_NM)
     columns = np.flatnonzero(near.any(axis=0))
     radiance = scenes["normalized_radiance"].values[:, columns].astype(float)
-    good = near[:, columns] & within(radiance, 1e-12, _BRIGHTEST)
+    good = near[:, columns] & within(radiance, 1e-12, BRIGHTEST_PER_SR)
     return np.where(good, radiance, 0).sum(axis=1) / np.maximum(good.sum(axis=1), 1)

@@ -63,7 +63,8 @@ def local_layout(backend: str, workers: int | None, threads: int | None, orbits:
         if workers and workers > len(devices):
             _log.warning("starting one worker for each GPU, so %d and not %d", len(devices), workers)
         environments = [{"CUDA_VISIBLE_DEVICES": device} for device in devices[:workers][:orbits]]
-        return Layout(environments, 2, threads or 1, "cuda")  # one orbit is read while the other is solved
+        feeders = min(max(cores // (2 * len(environments) or 1), 1), 3)  # an orbit has three swaths to prepare
+        return Layout(environments, 2, threads or feeders, "cuda")  # one orbit is read while the other is solved
     count = min(workers or max(cores // (threads or 1), 1), orbits)
     return Layout([{} for _ in range(count)], 1, threads or max(cores // count, 1), "cpu")
 

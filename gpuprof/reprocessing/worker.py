@@ -25,6 +25,7 @@ from gpuprof.reprocessing import fingerprints
 from gpuprof.reprocessing.journal import LIVE
 from gpuprof.settings import Settings
 from gpuprof.version import VERSION
+from gpuprof_kernels.cache import cache_folder
 from gpuprof_kernels.cpu import machine_code
 from gpuprof_kernels.job import Backend
 
@@ -91,8 +92,8 @@ def _load_kernels() -> None:
     """In turn, so that of the workers that share a cold cache one compiles and the others load its result."""
     with ExitStack() as stack:
         with suppress(OSError, locket.LockError):
-            machine_code.cache_folder().mkdir(parents=True, exist_ok=True)
-            stack.enter_context(locket.lock_file(str(machine_code.cache_folder() / "lock"), timeout=_COMPILE_WAIT_S))
+            cache_folder().mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locket.lock_file(str(cache_folder() / "lock"), timeout=_COMPILE_WAIT_S))
         machine_code.addresses()
 
 

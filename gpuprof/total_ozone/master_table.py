@@ -1,6 +1,5 @@
 """A latitude band's radiances before any instrument's slit: computed by the forward model, and cached on disk."""
 
-import hashlib
 import logging
 import threading
 import zipfile
@@ -25,9 +24,9 @@ from gpuprof.total_ozone import band_pass, standard_profiles
 from gpuprof.total_ozone.standard_profiles import FINE_HPA, SLICES, Family, column_nodes, in_umkehr_layers
 from gpuprof.version import VERSION
 from gpuprof_kernels import total_layout as layout
+from gpuprof_kernels.cache import cache_folder, cache_key
 from gpuprof_kernels.constants import REFERENCE_K, STANDARD_HPA, TEMPERATURE_SCALE_K
 from gpuprof_kernels.cpu.launcher import CpuBackend
-from gpuprof_kernels.cpu.machine_code import cache_folder
 
 FORMAT_VERSION = 1  # raise it whenever the contents change, since it names the cached files
 SUN_DEG, PATH_SUN_DEG = (nodes_deg(LIMITS.solar_zenith_deg, n) for n in (layout.SUN_NODES, layout.PATH_SUN_NODES))
@@ -155,8 +154,7 @@ def _path_factors(family: Family, data: Data) -> NDArray:
 def _load(band: int, ring: bool, data: Data) -> Master:
     settings = Settings(forward=Forward(ring=ring), data=data)
     made_from = packing.provenance(settings, {}, "cpu") | {"settings": repr(settings.forward)}
-    digest = hashlib.sha256(repr((VERSION, FORMAT_VERSION, made_from)).encode()).hexdigest()[:20]
-    path = cache_folder() / f"total-ozone-{digest}-{band}.npz"
+    path = cache_folder() / f"total-ozone-{cache_key(VERSION, FORMAT_VERSION, made_from)}-{band}.npz"
     # The archive's checksums catch damage.
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
         archive = np.load(file)

@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.errors import InputError
-from gpuprof.flags import Reason
+from gpuprof.flags import BRIGHTEST_PER_SR, Reason
 from gpuprof.forward import atmosphere, channels, column
 from gpuprof.forward.atmosphere import within
 from gpuprof.reference import climatology
@@ -86,7 +86,9 @@ def _spectral_inputs(scenes: xr.Dataset, settings: Settings) -> tuple[NDArray, d
 
 def _shortfall(sample_ratio: NDArray) -> NDArray:
     """The reasons of pixels that lack an essential channel."""
-    negative, saturated = (np.mean(spoilt, axis=1) > 0.3 for spoilt in (sample_ratio <= 0, sample_ratio > 0.6))
+    negative, saturated = (
+        np.mean(spoilt, axis=1) > 0.3 for spoilt in (sample_ratio <= 0, sample_ratio > BRIGHTEST_PER_SR)
+    )
     return Reason.TOO_FEW_CHANNELS | negative * Reason.NEGATIVE_RADIANCE | saturated * Reason.SATURATED
 
 

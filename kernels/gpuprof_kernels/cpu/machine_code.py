@@ -4,7 +4,6 @@ Loading that needs only llvmlite. Numba's own cache would import and start the w
 takes a tenth of the time of an orbit, and would miss edits to the modules that a stage calls.
 """
 
-import hashlib
 import json
 import logging
 import os
@@ -18,6 +17,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+from gpuprof_kernels.cache import cache_folder, cache_key
 from gpuprof_kernels.job import STAGES
 
 TILE_LOOP = "tile_loop"
@@ -25,11 +25,6 @@ _log = logging.getLogger("gpuprof.kernels")
 _lock = threading.Lock()
 _engines: list[Any] = []  # they own the loaded code
 _addresses: dict[str, int] = {}
-
-
-def cache_folder() -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "gpuprof"  # noqa: PTH111
-    return Path(os.environ.get("GPUPROF_CACHE_DIR") or default)
 
 
 def _host() -> tuple[str, str]:
@@ -46,10 +41,8 @@ def target_machine(triple: str, cpu: str, features: str) -> Any:
 
 
 def _cache_path() -> Path:
-    digest = hashlib.sha256(repr((_host(), llvm.get_process_triple(), version("numba"), version("llvmlite"))).encode())
-    for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        digest.update(source.read_bytes())
-    return cache_folder() / f"kernels-{digest.hexdigest()[:20]}.zip"
+    key = cache_key(_host(), llvm.get_process_triple(), version("numba"), version("llvmlite"))
+    return cache_folder() / f"kernels-{key}.zip"
 
 
 def llvm_modules() -> dict[str, tuple[str, str]]:

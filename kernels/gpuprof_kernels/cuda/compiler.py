@@ -3,7 +3,6 @@
 Every kernel takes (count, items, option, arrays), and does some work for each item of `count` pixels.
 """
 
-import hashlib
 import logging
 import math
 import os
@@ -17,7 +16,7 @@ from typing import Any
 
 from numba import int64, types
 
-from gpuprof_kernels.cpu.machine_code import cache_folder
+from gpuprof_kernels.cache import cache_folder, cache_key
 from gpuprof_kernels.cuda.device import simulated
 from gpuprof_kernels.job import KINDS, PARAMETERS, STAGES
 from gpuprof_kernels.layout import OUTCOME
@@ -113,10 +112,7 @@ def _compile(name: str, cached: bool) -> Any:
 def _cache_folder(parent: Path, capability: tuple[int, ...]) -> Path | None:
     """One for each kind of GPU and each state of the sources: Numba would miss edits to the stages."""
     tools = capability, cuda.runtime.get_version(), version("numba"), version("numba-cuda")
-    digest = hashlib.sha256(repr(tools).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    folder = parent / f"cuda-{digest.hexdigest()[:20]}"
+    folder = parent / f"cuda-{cache_key(tools)}"
     try:
         folder.mkdir(parents=True)
         _log.info("compiling the kernels for this GPU; later runs will find them cached")
