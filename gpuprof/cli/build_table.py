@@ -5,7 +5,6 @@ import logging
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
-from itertools import product
 
 import numpy as np
 from tqdm import tqdm
@@ -34,16 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     polarised.require_sasktran2()
-    tasks = list(product(range(samples.SOLAR_DEG.size), range(args.batches)))
+    tasks = samples.recipe(args.batches)
     with atomic_path(args.output) as partial:
         with ProcessPoolExecutor(args.workers or usable_cores(), multiprocessing.get_context("spawn")) as pool:
             solved = list(
                 tqdm(pool.map(samples.solve_batch, *zip(*tasks)), total=len(tasks), unit="batch", disable=args.quiet)
             )
-        by_sun = [solved[start : start + args.batches] for start in range(0, len(solved), args.batches)]
-        table, errors = fitting.fit(
-            [{name: np.concatenate([b[name] for b in batches]) for name in solved[0]} for batches in by_sun]
-        )
+        table, errors = fitting.fit(solved)
         table.save(partial, f"{len(tasks) * samples.PER_BATCH} atmospheres solved by SASKTRAN2 {version('sasktran2')}")
     _log.info(
         "rms radiance error on atmospheres kept out of the fit, from I0, I1, I2, T and S: %s %%",

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpuprof.forward import column, sampling
 from gpuprof.reference import climatology, spectra
 from gpuprof.table.format import SOLAR_NODES_DEG, VIEWING_NODES_DEG, Table
-from gpuprof.table.samples import LEVELS_HPA, SOLAR_DEG, VIEWING_DEG
+from gpuprof.table.samples import LEVELS_HPA, PER_BATCH, SOLAR_DEG, VIEWING_DEG
 from gpuprof_kernels import plan
 from gpuprof_kernels.cpu.launcher import CpuBackend
 from gpuprof_kernels.stages import correction, transfer
@@ -35,7 +35,8 @@ FEATURES = (
     (2.0, "single", "sun_diffuse"),
     (32.0, "sun_diffuse", "one"),
 )
-_RIDGE = 2e-7  # keeps the coefficients small enough for float32
+_FAMILY_WEIGHT = 1.5  # of a difference within a family, against a plain sample
+_RIDGE = 2e-8  # keeps the coefficients small enough for float32
 
 
 def two_stream_sums(samples: Samples, solar_deg: float) -> NDArray:
@@ -104,8 +105,13 @@ def _regress(design: NDArray, wanted: NDArray, blend: NDArray) -> NDArray:
     return scipy.linalg.solve(normal, right.ravel(), assume_a="pos").reshape(right.shape)
 
 
-def fit(samples_by_sun: Sequence[Samples]) -> tuple[Table, NDArray]:
-    """The table, and the rms relative error in radiance that each quantity leaves in samples kept out of the fit."""
+def fit(batches: Sequence[Samples]) -> tuple[Table, NDArray]:
+    """The table, and the rms relative error in radiance that each quantity leaves in samples kept out of the fit.
+
+    `batches` are those of `samples.recipe`, in its order.
+    """
+    joined = {name: np.split(np.concatenate([b[name] for b in batches]), SOLAR_DEG.size) for name in batches[0]}
+    samples_by_sun = [dict(zip(joined, arrays)) for arrays in zip(*joined.values())]
     sums = [two_stream_sums(samples, solar) for samples, solar in zip(samples_by_sun, SOLAR_DEG)]
     raw = np.stack([features(each) for each in sums], axis=1)  # (feature, sun, sample, view)
     centres = raw.mean(axis=(1, 2, 3)).astype("f4")
@@ -117,12 +123,19 @@ def fit(samples_by_sun: Sequence[Samples]) -> tuple[Table, NDArray]:
     goals = np.array([targets(*each) for each in zip(samples_by_sun, sums, SOLAR_DEG)])
     goals = goals.transpose(2, 1, 0, 4, 3).reshape(correction.QUANTITIES, 2, len(blend), count)
 
-    split, coefficients, errors = count - max(count // 16, 1), [], []
+    relatives = np.flatnonzero(samples_by_sun[0]["family"])
+    heads, plain = relatives - relatives % PER_BATCH, count - relatives.size
+    kept_out = max(plain // 16, 1)
+
+    def equations(values: NDArray, effect: NDArray) -> NDArray:
+        differences = _FAMILY_WEIGHT * (values[..., relatives] - values[..., heads]) * effect[..., heads]
+        return np.concatenate([(values * effect)[..., kept_out:plain], differences], axis=-1)
+
+    coefficients, errors = [], []
     for wanted, effect in goals:
-        weighted, wanted = design * effect[:, None], wanted * effect
-        coefficients.append(_regress(weighted[..., :split], wanted[:, :split], blend))
-        misses = np.einsum("at,ats->as", blend @ coefficients[-1], weighted[..., split:]) - wanted[:, split:]
-        errors.append(np.sqrt(np.mean(misses**2)))
+        coefficients.append(_regress(equations(design, effect[:, None]), equations(wanted, effect), blend))
+        misses = (np.einsum("at,ats->as", blend @ coefficients[-1], design) - wanted) * effect
+        errors.append(np.sqrt(np.mean(misses[:, :kept_out] ** 2)))
     table = np.transpose(coefficients).reshape(correction.TERMS, SOLAR_NODES_DEG.size, VIEWING_NODES_DEG.size, -1)
     indices = np.array([[SUM_NAMES.index(a), SUM_NAMES.index(b)] for _, a, b in FEATURES])
     return Table(table, indices, np.column_stack([[scale for scale, _, _ in FEATURES], centres])), np.array(errors)

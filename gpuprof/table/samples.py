@@ -18,6 +18,7 @@ LEVELS_HPA = np.append(STANDARD_LEVELS_HPA[:-1], LIMITS.surface_hpa[1])
 WAVELENGTHS_NM = np.concatenate([np.arange(260, 290, 3.0), np.arange(290, 325, 0.35), np.arange(325, 388, 1.7)])
 _SHELLS = 52
 _ALBEDOS = (0.5, 1.0)
+_FAMILY_DEPTH = 0.01
 
 
 def random_ozone(rng: np.random.Generator, typical_du: NDArray, levels_hpa: NDArray) -> NDArray:
@@ -33,8 +34,18 @@ def random_ozone(rng: np.random.Generator, typical_du: NDArray, levels_hpa: NDAr
     return ozone * total / ozone.sum()
 
 
-def solve_batch(solar_node: int, number: int) -> dict[str, NDArray]:
-    """Draw and solve one batch; every result has PER_BATCH rows.
+def _family(rng: np.random.Generator, ozone_du: NDArray, surface_hpa: float) -> tuple[NDArray, NDArray]:
+    """One profile at one Huggins wavelength, then the same with more ozone in each of the lowest layers in turn."""
+    wavelength = rng.choice(WAVELENGTHS_NM[(WAVELENGTHS_NM > 305) & (WAVELENGTHS_NM < 332)], 1)
+    lowest = np.searchsorted(LEVELS_HPA, surface_hpa) - 1
+    rows = np.tile(ozone_du, (PER_BATCH, 1))
+    extra_du = min(_FAMILY_DEPTH / spectra.ozone_cross_section(None).at(wavelength)[0, 0], 15)
+    rows[np.arange(1, PER_BATCH), lowest - np.arange(PER_BATCH - 1)] += extra_du
+    return rows, np.repeat(wavelength, PER_BATCH)
+
+
+def solve_batch(solar_node: int, number: int, family: bool) -> dict[str, NDArray]:
+    """Draw and solve one batch; every result has PER_BATCH rows. The differences within a `family` teach Jacobians.
 
     `fourier` (row, view, 3) is the multiply scattered radiance over a black surface, and a surface of
     albedo A adds A `transmission` / (1 - A `spherical_albedo`).
@@ -47,6 +58,8 @@ def solve_batch(solar_node: int, number: int) -> dict[str, NDArray]:
     typical = np.diff(normals.ozone_above_du(month, latitude, np.tile(LEVELS_HPA, (PER_BATCH, 1))))
     ozone = np.array([random_ozone(rng, profile, LEVELS_HPA) for profile in typical])
     wavelength = rng.choice(WAVELENGTHS_NM, PER_BATCH)
+    if family:
+        ozone, wavelength = _family(rng, ozone[0], surface)
 
     airs = [polarised.shells(LEVELS_HPA, row, normals.met_hpa, temperature, surface, _SHELLS) for row in ozone]
     sigma = spectra.ozone_cross_section(None).per_du(wavelength, airs[0].temperature_k)
@@ -68,6 +81,7 @@ def solve_batch(solar_node: int, number: int) -> dict[str, NDArray]:
     with np.errstate(divide="ignore", invalid="ignore"):  # no light reaches the ground at the shortest wavelengths
         spherical_albedo = (bright - dim) / (_ALBEDOS[1] * bright - _ALBEDOS[0] * dim)
     return {
+        "family": np.full(PER_BATCH, family),
         "wavelength_nm": wavelength,
         "surface_hpa": np.full(PER_BATCH, surface),
         "temperature_k": np.tile(temperature, (PER_BATCH, 1)),
@@ -85,3 +99,10 @@ def _direct_reflection(altitude_km: NDArray, depth: NDArray, solar_deg: float) -
     slant = (np.diff(along_ray) / np.diff(radius)) @ depth
     both_ways = slant[:, None] + depth.sum(axis=0)[:, None] / np.cos(np.radians(VIEWING_DEG))
     return np.cos(np.radians(solar_deg)) / np.pi * np.exp(-both_ways)
+
+
+def recipe(batches: int) -> list[tuple[int, int, bool]]:
+    """The arguments of `solve_batch`: at each solar angle, `batches` plain ones and a fifth as many families."""
+    return [
+        (sun, number, number >= batches) for sun in range(SOLAR_DEG.size) for number in range(batches + batches // 5)
+    ]
