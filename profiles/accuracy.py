@@ -49,9 +49,18 @@ def compare(case: Case, wavelength: NDArray, jacobians: bool) -> NDArray:
 
     if not jacobians:
         return 100 * (ours[0] - reference(column.ozone_du, 100))
-    steps, base = 5e-3 * column.ozone_du, reference(column.ozone_du, 56)
-    true = np.transpose([reference(column.ozone_du + step, 56) - base for step in np.diag(steps)]) / steps
-    return 100 * (by_ozone[0] - true) / np.abs(true).max(axis=1, keepdims=True)
+    base = reference(column.ozone_du, 56)
+
+    def error(layer: int, fraction: float) -> NDArray:
+        step = fraction * column.ozone_du * (np.arange(column.ozone_du.size) == layer)
+        true = (reference(column.ozone_du + step, 56) - base) / step[layer]
+        return 100 * (by_ozone[0, :, layer] - true) / np.abs(by_ozone[0]).max(axis=1)
+
+    # About one SASKTRAN2 solution in a thousand is off by a few 1e-4, which ruins a difference. The median is not.
+    errors = [error(layer, 0.006) for layer in range(column.ozone_du.size)]
+    for layer in np.flatnonzero(np.abs(errors).max(axis=1) > 2).tolist():
+        errors[layer] = np.median([errors[layer], error(layer, 0.005), error(layer, -0.005)], axis=0)
+    return np.transpose(errors)
 
 
 def main() -> None:

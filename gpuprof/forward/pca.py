@@ -21,7 +21,7 @@ from gpuprof_kernels import layout, plan
 from gpuprof_kernels.constants import LAYERS
 from gpuprof_kernels.job import Backend, Job
 
-_BIN_SIZE = 0.6  # the greatest distance, as `sampling` measures it, from a bin's first point to any other
+_BIN_SIZE = 0.45  # the greatest distance, as `sampling` measures it, from a bin's first point to any other
 _LEAST_SPREAD = 0.01  # of a component that is worth two solutions
 
 

@@ -18,6 +18,7 @@ from gpuprof_kernels import constants as const
 from gpuprof_kernels.stages.geometry import scaled_temperature
 
 STREAMS = 12
+_NADIR_DEG = 1e-3  # at exactly 0, SASKTRAN2 can give NaN when it rotates the Stokes vector
 _OBSERVER_M = 705e3
 _SINGLE_SCATTER_SHELLS = 350
 
@@ -140,7 +141,7 @@ def _solve(
         cos_sun, 0, radius_m, altitude_m - altitude_m[0], sk.InterpolationMethod.LowerInterpolation, kind
     )
     rays = sk.ViewingGeometry()
-    for zenith, azimuth in np.broadcast(np.radians(viewing_deg), np.radians(azimuth_deg)):
+    for zenith, azimuth in np.broadcast(np.radians(np.maximum(viewing_deg, _NADIR_DEG)), np.radians(azimuth_deg)):
         rays.add_ray(sk.GroundViewingSolar(cos_sun, azimuth, np.cos(zenith), _OBSERVER_M))
 
     air = sk.Atmosphere(geometry, config, numwavel=optics.albedo.size, calculate_derivatives=False)

@@ -62,7 +62,7 @@ def test_ozone_darkens_and_the_ground_brightens(solar, viewing, azimuth, surface
 
 CASES = {
     "tropics": (column((15, 60, 160), 5), 1013.25, 0.05),
-    "high cloud": (column((55, 10, 60), 50), 300.0, 0.8),
+    "high cloud": (column((55, 0, 126), 50), 300.0, 0.8),
     "ozone hole": (column((82, 45, 120), -80, 0.45), 700.0, 0.95),
 }
 
