@@ -35,7 +35,7 @@ FEATURES = (
     (2.0, "single", "sun_diffuse"),
     (32.0, "sun_diffuse", "one"),
 )
-_FAMILY_WEIGHT = 1.5  # of a difference within a family, against a plain sample
+_FAMILY_WEIGHT = 2.5  # of a difference within a family, against a plain sample
 _RIDGE = 2e-8  # keeps the coefficients small enough for float32
 
 

@@ -1,5 +1,8 @@
 """Seeded random atmospheres that span the table's range, and their polarised solutions."""
 
+from itertools import pairwise
+from typing import Literal
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,7 +21,9 @@ LEVELS_HPA = np.append(STANDARD_LEVELS_HPA[:-1], LIMITS.surface_hpa[1])
 WAVELENGTHS_NM = np.concatenate([np.arange(260, 290, 3.0), np.arange(290, 325, 0.35), np.arange(325, 388, 1.7)])
 _SHELLS = 52
 _ALBEDOS = (0.5, 1.0)
-_FAMILY_DEPTH = 0.01
+Kind = Literal["plain", "low", "high"]  # unrelated atmospheres, or a family that differs low down or high up
+_FAMILY_DEPTH, _FAMILY_END_NM = 0.01, {"low": 332, "high": 345}
+_HIGH_EDGES = 0, 5, 7, 9, 11, 13, 15, 17
 
 
 def random_ozone(rng: np.random.Generator, typical_du: NDArray, levels_hpa: NDArray) -> NDArray:
@@ -34,18 +39,22 @@ def random_ozone(rng: np.random.Generator, typical_du: NDArray, levels_hpa: NDAr
     return ozone * total / ozone.sum()
 
 
-def _family(rng: np.random.Generator, ozone_du: NDArray, surface_hpa: float) -> tuple[NDArray, NDArray]:
-    """One profile at one Huggins wavelength, then the same with more ozone in each of the lowest layers in turn."""
-    wavelength = rng.choice(WAVELENGTHS_NM[(WAVELENGTHS_NM > 305) & (WAVELENGTHS_NM < 332)], 1)
-    lowest = np.searchsorted(LEVELS_HPA, surface_hpa) - 1
+def _family(rng: np.random.Generator, ozone_du: NDArray, surface_hpa: float, kind: Kind) -> tuple[NDArray, NDArray]:
+    """One profile at one Huggins wavelength, then the same with more ozone at each of several heights in turn."""
+    wavelength = rng.choice(WAVELENGTHS_NM[(WAVELENGTHS_NM > 305) & (_FAMILY_END_NM[kind] > WAVELENGTHS_NM)], 1)
     rows = np.tile(ozone_du, (PER_BATCH, 1))
     extra_du = min(_FAMILY_DEPTH / spectra.ozone_cross_section(None).at(wavelength)[0, 0], 15)
-    rows[np.arange(1, PER_BATCH), lowest - np.arange(PER_BATCH - 1)] += extra_du
+    if kind == "low":
+        lowest = np.searchsorted(LEVELS_HPA, surface_hpa) - 1
+        rows[np.arange(1, PER_BATCH), lowest - np.arange(PER_BATCH - 1)] += extra_du
+    else:
+        for row, (top, bottom) in zip(rows[1:], pairwise(_HIGH_EDGES)):
+            row[top:bottom] *= 1 + min(extra_du / row[top:bottom].sum(), 1)
     return rows, np.repeat(wavelength, PER_BATCH)
 
 
-def solve_batch(solar_node: int, number: int, family: bool) -> dict[str, NDArray]:
-    """Draw and solve one batch; every result has PER_BATCH rows. The differences within a `family` teach Jacobians.
+def solve_batch(solar_node: int, number: int, kind: Kind) -> dict[str, NDArray]:
+    """Draw and solve one batch; every result has PER_BATCH rows. The differences within a family teach Jacobians.
 
     `fourier` (row, view, 3) is the multiply scattered radiance over a black surface, and a surface of
     albedo A adds A `transmission` / (1 - A `spherical_albedo`).
@@ -54,12 +63,14 @@ def solve_batch(solar_node: int, number: int, family: bool) -> dict[str, NDArray
     normals = climatology.load(None)
     month, latitude = rng.uniform(0, 12, PER_BATCH), rng.uniform(-90, 90, PER_BATCH)
     surface = rng.uniform(930 if rng.random() < 0.4 else 95, LEVELS_HPA[-1])
+    if kind == "high":  # over the highest clouds the derivatives change fastest
+        surface = np.exp(rng.uniform(np.log(80), np.log(surface)))
     temperature = normals.temperature_k(month, latitude)[0] + rng.uniform(-10, 10)
     typical = np.diff(normals.ozone_above_du(month, latitude, np.tile(LEVELS_HPA, (PER_BATCH, 1))))
     ozone = np.array([random_ozone(rng, profile, LEVELS_HPA) for profile in typical])
     wavelength = rng.choice(WAVELENGTHS_NM, PER_BATCH)
-    if family:
-        ozone, wavelength = _family(rng, ozone[0], surface)
+    if kind != "plain":
+        ozone, wavelength = _family(rng, ozone[0], surface, kind)
 
     airs = [polarised.shells(LEVELS_HPA, row, normals.met_hpa, temperature, surface, _SHELLS) for row in ozone]
     sigma = spectra.ozone_cross_section(None).per_du(wavelength, airs[0].temperature_k)
@@ -81,7 +92,7 @@ def solve_batch(solar_node: int, number: int, family: bool) -> dict[str, NDArray
     with np.errstate(divide="ignore", invalid="ignore"):  # no light reaches the ground at the shortest wavelengths
         spherical_albedo = (bright - dim) / (_ALBEDOS[1] * bright - _ALBEDOS[0] * dim)
     return {
-        "family": np.full(PER_BATCH, family),
+        "family": np.full(PER_BATCH, kind != "plain"),
         "wavelength_nm": wavelength,
         "surface_hpa": np.full(PER_BATCH, surface),
         "temperature_k": np.tile(temperature, (PER_BATCH, 1)),
@@ -101,8 +112,8 @@ def _direct_reflection(altitude_km: NDArray, depth: NDArray, solar_deg: float) -
     return np.cos(np.radians(solar_deg)) / np.pi * np.exp(-both_ways)
 
 
-def recipe(batches: int) -> list[tuple[int, int, bool]]:
-    """The arguments of `solve_batch`: at each solar angle, `batches` plain ones and a fifth as many families."""
-    return [
-        (sun, number, number >= batches) for sun in range(SOLAR_DEG.size) for number in range(batches + batches // 5)
-    ]
+def recipe(batches: int) -> list[tuple[int, int, Kind]]:
+    """The arguments of `solve_batch`: at each solar angle, `batches` plain ones and a fifth as many of each family."""
+    counts: dict[Kind, int] = {"plain": batches, "low": batches // 5, "high": batches // 5}
+    kinds = [kind for kind, count in counts.items() for _ in range(count)]
+    return [(sun, number, kind) for sun in range(SOLAR_DEG.size) for number, kind in enumerate(kinds)]
