@@ -48,8 +48,9 @@ def _put(group, name, dims, values, dtype="f4", **attrs):
     for dim, size in zip(dims, values.shape):
         if dim not in group.dimensions:
             group.createDimension(dim, size)
+    chunks = [min(size, 16) if dim == "scanline" else size for dim, size in zip(dims, values.shape)]
     variable = group.createVariable(
-        name, dtype, dims, zlib=True, complevel=1, fill_value=FILL if dtype[0] == "f" else None
+        name, dtype, dims, zlib=True, complevel=1, chunksizes=chunks, fill_value=FILL if dtype[0] == "f" else None
     )
     variable.setncatts(attrs)
     variable[...] = np.ma.masked_invalid(values) if dtype[0] == "f" else values

@@ -71,4 +71,7 @@ def console() -> int:
         # Keep freed blocks for the next arrays, rather than fault fresh pages in for each.
         libc.mallopt(_M_MMAP_THRESHOLD, 1 << 25)
         libc.mallopt(_M_TRIM_THRESHOLD, 1 << 28)
-    return main()
+    try:
+        return main()
+    finally:
+        gc.freeze()  # or Python would search every module for garbage, several times, on its way out

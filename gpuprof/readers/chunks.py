@@ -11,6 +11,7 @@ from math import prod
 
 import deflate
 import h5py
+import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,6 +19,7 @@ from gpuprof.errors import InputError
 from gpuprof.readers.source import Group
 
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
+_MAX_CACHE_BYTES = 1 << 28
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,22 @@ def _layout(group: Group, name: str) -> _Layout | None:
     return _Layout(dtype, (scanlines, *scanline_shape), _SHUFFLE in filters, [(c.byte_offset, c.size) for c in chunks])
 
 
+def _cache_a_scanline(variable: netCDF4.Variable) -> None:
+    """Let netCDF keep all the chunks that one scanline lies in, or it would inflate them again for every block."""
+    if isinstance(chunk := variable.chunking(), list):
+        count = prod(-(-size // part) for size, part in zip(variable.shape[2:], chunk[2:]))
+        needed = count * prod(chunk) * np.dtype(variable.dtype).itemsize
+        if variable.get_var_chunk_cache()[0] < needed <= _MAX_CACHE_BYTES:
+            variable.set_var_chunk_cache(needed + 4096)
+
+
 class Spectra:
     """Some `channels` of a variable (time, scanline, row, channel), with fill values left in."""
 
     def __init__(self, group: Group, name: str, channels: NDArray) -> None:
         self._group, self._name, self._channels = group, name, channels
         self._scanlines, self._layout = range(group.variable(name).shape[1]), _layout(group, name)
+        _cache_a_scanline(group.variable(name))
 
     def fetch(self, scanlines: slice) -> Callable[[], NDArray]:
         """Read now. The result decodes what was read, in any thread."""
