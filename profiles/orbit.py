@@ -97,15 +97,18 @@ def main() -> None:
         if not args.input:
             tenth = aside.submit(simulate_orbit, folder / "tenth", _SCANLINES // 10).result()
             cases["standard, 1 thread, a tenth of the scanlines"] = [*tenth, "--threads=1"]
-        peer_s, output = aside.submit(peer_seconds).result(), folder / "out.nc"
-        print(f"SASKTRAN2's radiative transfer alone: {1e3 * peer_s:.1f} ms a retrieval\n")
+        outputs = {label: folder / f"{number}.nc" for number, label in enumerate(cases)}
+        peer, rounds = [], []
+        for _ in range(args.repeats):  # in turn, so that a machine's slow spells fall on all alike
+            peer.append(aside.submit(peer_seconds).result())
+            rounds.append([retrieve([*cases[label], "--backend=cpu"], outputs[label]) for label in cases])
+        print(f"SASKTRAN2's radiative transfer alone: {1e3 * min(peer):.1f} ms a retrieval\n")
         print("| Run | Converged | Wall, s | CPU, s | CPU a pixel, µs | Times SASKTRAN2 | Peak memory, MiB |")
         print("|---|--:|--:|--:|--:|--:|--:|")
-        for label, arguments in cases.items():
-            runs = [retrieve([*arguments, "--backend=cpu"], output) for _ in range(args.repeats)]
-            (wall, cpu, peak), pixels = np.min(runs, axis=0), aside.submit(converged_pixels, output).result()
-            speed = f"{wall:.1f} | {cpu:.1f} | {1e6 * cpu / pixels:.0f} | {peer_s * pixels / cpu:.0f}"
-            print(f"| {label} | {pixels:,} | {speed} | {peak:.0f} |", flush=True)
+        for label, (wall, cpu, peak) in zip(cases, np.min(rounds, axis=0)):
+            pixels = aside.submit(converged_pixels, outputs[label]).result()
+            speed = f"{wall:.1f} | {cpu:.1f} | {1e6 * cpu / pixels:.0f} | {min(peer) * pixels / cpu:.0f}"
+            print(f"| {label} | {pixels:,} | {speed} | {peak:.0f} |")
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def peak_flops() -> float:
 
     matrix = np.ones((1000, 1000), "f4")
     with threadpool_limits(1):
-        return 2e9 / best_seconds(lambda: matrix @ matrix, 10)
+        return 2e9 / best_seconds(lambda: matrix @ matrix, 100)
 
 
 def stage_seconds(job: Job, repeats: int) -> dict[str, list[float]]:
@@ -67,11 +67,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--preset", default="standard", choices=["fast", "standard"])
     parser.add_argument("--pixels", type=int, default=960)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=20)
     args = parser.parse_args()
     job = typical_job(args.pixels, args.preset)
     counts = count_pass(job, plan.retrieval_pass(job, True, 3 if args.preset == "standard" else 2, ()))
-    peak, seconds = peak_flops(), stage_seconds(job, args.repeats)
+    before, seconds, after = peak_flops(), stage_seconds(job, args.repeats), peak_flops()
+    peak = max(before, after)
     calls = {name: len(times) * LANES / (job.pixels * args.repeats) for name, times in seconds.items()}
     each = {name: np.reshape(times, (args.repeats, -1)).min(axis=0).mean() for name, times in seconds.items()}
     total = sum(calls[name] * each[name] for name in counts)

@@ -1,6 +1,6 @@
 """Presets and settings swept into a table and a plot of speed against radiance error and ozone error.
 
-    python profiles/sweep.py [-o sweep.png] [--scenes 48]
+    python profiles/sweep.py [-o sweep.png] [--scenes 32]
 
 The truth is simulated by the `pca` preset on a 0.05 nm grid, which takes a few seconds a scene.
 """
@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import NullFormatter
 from numpy.typing import ArrayLike
+from tqdm import tqdm
 
 import gpuprof
 from gpuprof import settings, synthetic
@@ -36,33 +37,30 @@ EXPERIMENTS: dict[str, dict[str, Any]] = {
     "pseudo absorbers linear": {"fit": {"pseudo_absorbers": "linear"}},
     "noise floors halved": {"fit": {"noise_floors": [0.002, 0.001]}},
 }
-_TIMED_PIXELS, _SLOW_PIXELS = 3840, 8
+_NOISY_PIXELS, _ROUNDS = 1920, 12
 
 
 class Outcome(NamedTuple):
     seconds: float  # of CPU a pixel, through `gpuprof.retrieve` on scenes in memory
     radiance_percent: float
     model_du: float  # error of the tropospheric column without noise, against the truth smoothed by the kernel
-    troposphere_du: float  # with noise, against the truth itself
-    total_du: float
+    troposphere_du: float = np.nan  # with noise, against the truth itself
+    total_du: float = np.nan
 
 
 def rms(values: ArrayLike) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def run(config: dict[str, Any], truth: xr.Dataset) -> Outcome:
-    slow = config.get("preset") == "pca"
-    if slow:
-        truth = truth.isel(pixel=np.linspace(0, truth.sizes["pixel"] - 1, _SLOW_PIXELS).astype(int))
-    noisy = synthetic.add_noise(
-        truth.isel(pixel=np.resize(range(truth.sizes["pixel"]), _SLOW_PIXELS if slow else _TIMED_PIXELS))
-    )
-    clean, clock = gpuprof.retrieve(truth, config=config, backend="cpu"), [time.process_time()]
-    for _ in range(1 if slow else 3):
-        result = gpuprof.retrieve(noisy, config=config, backend="cpu", threads=1)
-        clock.append(time.process_time())
+def timed(config: dict[str, Any], scenes: xr.Dataset) -> tuple[float, xr.Dataset]:
+    start = time.thread_time()
+    result = gpuprof.retrieve(scenes, config=config, backend="cpu", threads=1)
+    return (time.thread_time() - start) / scenes.sizes["pixel"], result
 
+
+def run(config: dict[str, Any], truth: xr.Dataset, noisy: xr.Dataset) -> Outcome:
+    seconds, clean = timed(config, truth)
+    result = None if config.get("preset") == "pca" else timed(config, noisy)[1]
     ratio = gpuprof.simulate(truth, config=config, backend="cpu")["normalized_radiance"] / truth["normalized_radiance"]
     wavelength, windows = truth["wavelength"].values, settings.load(config).fit.windows_nm
     fitted = np.any([(wavelength > low) & (wavelength < high) for low, high in windows], axis=0)
@@ -73,13 +71,11 @@ def run(config: dict[str, Any], truth: xr.Dataset) -> Outcome:
         below = np.arange(true_du.shape[1]) >= product["tropopause_index"].values[:, None]
         return rms(np.sum(product["ozone_profile"].values - true_du, axis=1, where=below))
 
-    return Outcome(
-        np.diff(clock).min() / noisy.sizes["pixel"],
-        100 * rms(ratio.values[fitted] - 1),
-        troposphere(clean, smoothed),
-        troposphere(result, noisy["ozone"].values),
-        rms(result["total_ozone_column"] - noisy["ozone"].sum("layer")),
-    )
+    outcome = Outcome(seconds, 100 * rms(ratio.values[fitted] - 1), troposphere(clean, smoothed))
+    if result is None:  # thousands of pixels would take it hours
+        return outcome
+    total_du = rms(result["total_ozone_column"] - noisy["ozone"].sum("layer"))
+    return outcome._replace(troposphere_du=troposphere(result, noisy["ozone"].values), total_du=total_du)
 
 
 def draw(outcomes: dict[str, Outcome], path: str) -> None:
@@ -89,7 +85,7 @@ def draw(outcomes: dict[str, Outcome], path: str) -> None:
     panels = {
         "Speed, relative to standard": [outcomes["standard"].seconds / outcomes[name].seconds for name in names],
         "Radiance error, % rms": [outcomes[name].radiance_percent for name in names],
-        "Model error in the tropospheric column, DU rms": [outcomes[name].model_du for name in names],
+        "Tropospheric model error, DU rms": [outcomes[name].model_du for name in names],
     }
     for axes, (label, values) in zip(figure.subplots(1, 3, sharey=True), panels.items()):
         axes.scatter(values, names, c=[VERMILION if name in settings.PRESETS else BLUE for name in names], zorder=3)
@@ -97,6 +93,14 @@ def draw(outcomes: dict[str, Outcome], path: str) -> None:
         axes.xaxis.set_major_formatter(lambda value, _: PLAIN_NUMBERS(value))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(color="0.9", which="both")
+    figure.axes[0].set(xlim=(0.1, 3), xticks=[0.1, 0.2, 0.5, 1, 2])
+    figure.axes[0].text(
+        0.105,
+        "pca",
+        f"{outcomes['pca'].seconds / outcomes['standard'].seconds:,.0f} times slower",
+        va="center",
+        color=VERMILION,
+    )
     figure.suptitle("Speed against accuracy on simulated spectra; presets in orange")
     save_figure(figure, path)
 
@@ -104,17 +108,25 @@ def draw(outcomes: dict[str, Outcome], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("-o", "--output", default="sweep.png")
-    parser.add_argument("--scenes", type=int, default=48)
+    parser.add_argument("--scenes", type=int, default=32)
     args = parser.parse_args()
     scenes = synthetic.swath(args.scenes // 4, 4, seed=1)
     scenes["solar_zenith_angle"] = "pixel", np.linspace(15, 80, scenes.sizes["pixel"])
     truth = gpuprof.simulate(scenes, preset="pca", config={"forward": {"fine_step_nm": 0.05}}, progress=True)
+    noisy = synthetic.add_noise(truth.isel(pixel=np.resize(range(truth.sizes["pixel"]), _NOISY_PIXELS)))
+    outcomes = {name: run(config, truth, noisy) for name, config in tqdm(EXPERIMENTS.items())}
+    quick = [name for name in EXPERIMENTS if name != "pca"]
+    rounds = [[timed(EXPERIMENTS[name], noisy)[0] for name in quick] for _ in range(_ROUNDS)]
+    outcomes |= {name: outcomes[name]._replace(seconds=each) for name, each in zip(quick, np.median(rounds, axis=0))}
+
     print("| Setting | Speed | Radiance, % | Model, DU | Troposphere, DU | Total, DU |\n|---|--:|--:|--:|--:|--:|")
-    outcomes = {}
-    for name, config in EXPERIMENTS.items():
-        outcomes[name] = seconds, radiance, *columns = run(config, truth)
-        errors = " | ".join([f"{radiance:.3f}", *(f"{du:.2f}" for du in columns)])
-        print(f"| {name} | {outcomes['standard'].seconds / seconds:#.3g} | {errors} |", flush=True)
+    for name, (seconds, radiance, *columns) in outcomes.items():
+        speed = np.format_float_positional(outcomes["standard"].seconds / seconds, 2, fractional=False, trim="0")
+        print(
+            "|",
+            " | ".join([name, speed, f"{radiance:.3f}", *("" if np.isnan(du) else f"{du:.2f}" for du in columns)]),
+            "|",
+        )
     draw(outcomes, args.output)
 
 
