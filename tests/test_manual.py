@@ -36,7 +36,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_command_flag_and_public_name_is_in_the_manual():
+def test_every_command_and_public_name_is_in_the_manual():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
     assert [name for name in COMMANDS if f"gpuprof {name}" not in manual] == []
     names = [name for name in gpuprof.__all__ if name != "__version__"] + [reason.name for reason in gpuprof.Reason]
