@@ -96,7 +96,7 @@ def draw(outcomes: dict[str, Outcome], path: str) -> None:
     figure.axes[0].set(xlim=(0.1, 3), xticks=[0.1, 0.2, 0.5, 1, 2])
     figure.axes[0].text(
         0.105,
-        "pca",
+        names.index("pca"),
         f"{outcomes['pca'].seconds / outcomes['standard'].seconds:,.0f} times slower",
         va="center",
         color=VERMILION,

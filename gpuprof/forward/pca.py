@@ -5,7 +5,7 @@ mean optical state and one state either side of it along each principal componen
 the two models' ratio is expanded to second order in the components (Natraj et al. 2005). Four
 numbers fix all the layers' optical depths at a wavelength, so the components are found among those.
 
-The table plays no part in these radiances. It still corrects the Jacobians.
+The table adds nothing to these radiances. It still corrects the Jacobians.
 """
 
 from collections.abc import Mapping
@@ -22,6 +22,7 @@ from gpuprof_kernels.constants import LAYERS
 from gpuprof_kernels.job import Backend, Job
 
 _BIN_SIZE = 0.45  # the greatest distance, as `sampling` measures it, from a bin's first point to any other
+_SHELLS, _SUSPECT = 56, 5e-4  # a solution that departs this far from the table is checked
 _LEAST_SPREAD = 0.01  # of a component that is worth two solutions
 
 
@@ -55,7 +56,7 @@ def _bins(grid: sampling.Sampling) -> list[_Bin]:
 
 
 def _polarised(
-    inputs: Mapping[str, NDArray], pixel: int, optics: NDArray, slots: NDArray, wavelength_nm: NDArray
+    inputs: Mapping[str, NDArray], pixel: int, optics: NDArray, slots: NDArray, wavelength_nm: NDArray, shells: int
 ) -> NDArray:
     """SASKTRAN2's ln radiance for one of the kernels' pixels."""
     scene, met, levels, state = (inputs[name][pixel].astype(float) for name in ("scene", "met", "levels", "state"))
@@ -66,7 +67,9 @@ def _polarised(
     parts = (1 - fraction, scene[layout.GROUND_HPA], ground), (fraction, scene[layout.CLOUD_HPA], cloud)
     ozone = optics[:, : layout.AIR].T
     radiances = [
-        share * polarised.radiance(column, hpa, albedo, wavelength_nm, ozone) for share, hpa, albedo in parts if share
+        share * polarised.radiance(column, hpa, albedo, wavelength_nm, ozone, shells)
+        for share, hpa, albedo in parts
+        if share
     ]
     return np.log(np.sum(radiances, axis=0))
 
@@ -92,9 +95,17 @@ def node_correction(
 
     plain = {**tables, "table": np.zeros_like(tables["table"])}
     correction = monochromatic.solve(backend, plain, inputs)[0] - monochromatic.solve(backend, tables, inputs)[0]
-    two_stream = monochromatic.solve(backend, plain | {"optics": optics, "node_slots": slots[owner]}, inputs)[0]
+    at_states = {"optics": optics, "node_slots": slots[owner]}
+    two_stream, tabled = (monochromatic.solve(backend, each | at_states, inputs)[0] for each in (plain, {**tables}))
     for pixel, coarse in enumerate(two_stream):
-        ratios = _polarised(inputs, pixel, optics, slots[owner], wavelength) - coarse
+        exact = _polarised(inputs, pixel, optics, slots[owner], wavelength, _SHELLS)
+        # Now and then SASKTRAN2 meets a near-singular layer. Cutting the layers otherwise avoids it.
+        if (odd := np.abs(exact - tabled[pixel]) > _SUSPECT).any():
+            again = (
+                _polarised(inputs, pixel, optics[odd], slots[owner][odd], wavelength[odd], _SHELLS + n) for n in (1, 2)
+            )
+            exact[odd] = np.median([exact[odd], *again], axis=0)
+        ratios = exact - coarse
         for group in groups:
             correction[pixel, group] += bins[in_bin[group[0]]].expand(ratios[owner == group[0]], points[group])
     return correction
