@@ -6,13 +6,13 @@ summed over all its levels; multiple scattering is solved on a subset, the rungs
 
 import numpy as np
 
-SHELLS = 44
+SHELLS = 46
 LEVELS = SHELLS + 1
 
 # Levels are equally spaced in x = ln(fraction + a) + b fraction: even in ln p through the ozone
 # layer, closer near the ground, and finite at zero pressure. The trapezoid rule in such a smooth
 # coordinate converges exponentially; Gregory's weights mend its two ends.
-_A, _B = 1.5e-4, 1.5
+_A, _B = 5e-5, 1.5
 _x, _step = np.linspace(np.log(_A), np.log(1 + _A) + _B, LEVELS, retstep=True)
 _fraction = np.ones(LEVELS)
 for _ in range(40):
@@ -28,7 +28,7 @@ QUADRATURE = (_ends * _step / (1 / (_fraction + _A) + _B)).astype("f4")
 # The top level has no altitude; rays are traced from a height that puts the top shell's mass about right.
 LN_FRACTION = np.log(np.append(_fraction[1] / 4, _fraction[1:])).astype("f4")
 
-RUNG_LEVEL = np.array([0, 7, 11, 14, *range(16, 34, 2), *range(34, LEVELS)], "i4")
+RUNG_LEVEL = np.array([0, 10, 14, 16, *range(18, 36, 2), *range(36, LEVELS)], "i4")
 RUNGS = RUNG_LEVEL.size
 RUNG_ABOVE_SHELL = (np.searchsorted(RUNG_LEVEL, np.arange(SHELLS), "right") - 1).astype("i4")
 RUNG_FRACTION = FRACTION[RUNG_LEVEL]
