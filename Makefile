@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # Add cuda12 or cuda13, with or without a GPU, to test the CUDA code as well.
 EXTRAS ?= test
+# pip compiles no editable package, and where PYTHONDONTWRITEBYTECODE is set every start would.
+BYTECODE = $(BIN)/python -m compileall -q gpuprof kernels
 
 .PHONY: demo test lint test-environment
 
@@ -24,8 +26,10 @@ $(BIN)/python:
 
 $(VENV)/.product: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BYTECODE)
 	touch $@
 
 $(VENV)/.$(EXTRAS): pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
+	$(BYTECODE)
 	touch $@

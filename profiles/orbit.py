@@ -1,6 +1,6 @@
 """A whole orbit through the command, files included, beside SASKTRAN2; then scaling with threads and scanlines.
 
-    python profiles/orbit.py [--repeats 3] [-- RADIANCE --irradiance FILE --clouds FILE]
+    python profiles/orbit.py [--repeats 5] [-- RADIANCE --irradiance FILE --clouds FILE]
 
 Without files it simulates an orbit of 1,644 scanlines, and one a tenth as long.
 """
@@ -18,7 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SCANLINES = 1644
+_SCANLINES = 1644, 164
+_SETTINGS = {
+    "`standard`, 1 thread": ["--threads=1"],
+    "`standard`, 2 threads": ["--threads=2"],
+    "`fast`, 1 thread": ["--threads=1", "--preset=fast"],
+}
 # What one retrieval asks of a conventional model: 200 wavelengths, 3 iterations, and 1.65 clear or cloudy parts.
 _PEER_WAVELENGTHS = 1000
 
@@ -82,33 +87,41 @@ def retrieve(arguments: list[str], output: Path) -> Run:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--repeats", type=int, default=3, help="each figure is the best of these")
+    parser.add_argument("--repeats", type=int, default=5, help="each figure is the best of these")
     parser.add_argument("input", nargs="*")
     args = parser.parse_args()
     # Anything large runs in another process, since a child inherits its parent's peak memory.
     with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(1, get_context("spawn")) as aside:
         folder = Path(name)
-        orbit = args.input or aside.submit(simulate_orbit, folder / "whole", _SCANLINES).result()
-        cases = {
-            "standard, 1 thread": [*orbit, "--threads=1"],
-            "standard, 2 threads": [*orbit, "--threads=2"],
-            "fast, 1 thread": [*orbit, "--threads=1", "--preset=fast"],
-        }
-        if not args.input:
-            tenth = aside.submit(simulate_orbit, folder / "tenth", _SCANLINES // 10).result()
-            cases["standard, 1 thread, a tenth of the scanlines"] = [*tenth, "--threads=1"]
-        outputs = {label: folder / f"{number}.nc" for number, label in enumerate(cases)}
+        inputs = (
+            [args.input] if args.input else list(aside.map(simulate_orbit, (folder / "a", folder / "b"), _SCANLINES))
+        )
+        cases = [[*files, *options, "--backend=cpu"] for files in inputs for options in _SETTINGS.values()]
+        outputs = [folder / f"{number}.nc" for number in range(len(cases))]
         peer, rounds = [], []
         for _ in range(args.repeats):  # in turn, so that a machine's slow spells fall on all alike
             peer.append(aside.submit(peer_seconds).result())
-            rounds.append([retrieve([*cases[label], "--backend=cpu"], outputs[label]) for label in cases])
-        print(f"SASKTRAN2's radiative transfer alone: {1e3 * min(peer):.1f} ms a retrieval\n")
-        print("| Run | Converged | Wall, s | CPU, s | CPU a pixel, µs | Times SASKTRAN2 | Peak memory, MiB |")
-        print("|---|--:|--:|--:|--:|--:|--:|")
-        for label, (wall, cpu, peak) in zip(cases, np.min(rounds, axis=0)):
-            pixels = aside.submit(converged_pixels, outputs[label]).result()
-            speed = f"{wall:.1f} | {cpu:.1f} | {1e6 * cpu / pixels:.0f} | {min(peer) * pixels / cpu:.0f}"
-            print(f"| {label} | {pixels:,} | {speed} | {peak:.0f} |")
+            rounds.append(list(map(retrieve, cases, outputs)))
+        pixels = np.reshape(list(aside.map(converged_pixels, outputs)), (len(inputs), -1))
+    wall, cpu, peak = np.min(rounds, axis=0).T.reshape(3, *pixels.shape)
+
+    rows = {
+        "Converged pixels": (pixels[0], ","),
+        "Wall time, s": (wall[0], ".1f"),
+        "Speed by wall time": (wall[0, 0] / wall[0], ".2f"),
+        "CPU time a pixel, µs": (1e6 * cpu[0] / pixels[0], ".0f"),
+        "Times SASKTRAN2, by CPU time": (min(peer) * pixels[0] / cpu[0], ".0f"),
+        "Peak memory, MiB": (peak[0], ".0f"),
+    }
+    if not args.input:
+        further = (wall[0] - wall[1]) / (pixels[0] - pixels[1])
+        rows["A tenth of the scanlines: wall time, s"] = wall[1], ".1f"
+        rows["A tenth of the scanlines: peak memory, MiB"] = peak[1], ".0f"
+        rows["Speed over the other nine tenths"] = further[0] / further, ".2f"
+    print(f"SASKTRAN2's radiative transfer alone: {1e3 * min(peer):.1f} ms a retrieval\n")
+    print(f"| | {' | '.join(_SETTINGS)} |\n|---|{'--:|' * len(_SETTINGS)}")
+    for label, (values, style) in rows.items():
+        print(f"| {label} | {' | '.join(format(value, style) for value in values)} |")
 
 
 if __name__ == "__main__":

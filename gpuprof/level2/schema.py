@@ -103,8 +103,13 @@ VARIABLES: dict[str, Variable] = {
 }
 
 
-def build(values: Mapping[str, NDArray], title: str, variables: Mapping[str, Variable] = VARIABLES) -> xr.Dataset:
-    """Label arrays whose first axis is the pixel. Each variable's group is kept in its encoding."""
+def build(
+    values: Mapping[str, NDArray],
+    title: str,
+    variables: Mapping[str, Variable] = VARIABLES,
+    constants: Mapping[str, xr.Variable] | None = None,
+) -> xr.Dataset:
+    """Label arrays whose first axis is the pixel, and add `constants`. A variable keeps its group in its encoding."""
     labelled = {}
     for name, array in values.items():
         spec = variables[name]
@@ -114,4 +119,4 @@ def build(values: Mapping[str, NDArray], title: str, variables: Mapping[str, Var
             ("pixel", *spec.dims), array.astype(spec.dtype, copy=False), attrs | dict(spec.attrs), encoding
         )
     about = {"Conventions": "CF-1.11", "title": title, "source": f"gpuprof {VERSION}", "format_version": FORMAT_VERSION}
-    return xr.Dataset(labelled, attrs=about)
+    return xr.Dataset({**labelled, **(constants or {})}, attrs=about)
