@@ -51,15 +51,17 @@ def compare(case: Case, wavelength: NDArray, jacobians: bool) -> NDArray:
         return 100 * (ours[0] - reference(column.ozone_du, 100))
     base = reference(column.ozone_du, 56)
 
-    def error(layer: int, fraction: float) -> NDArray:
+    def error(layer: int, fraction: float, central: bool) -> NDArray:
         step = fraction * column.ozone_du * (np.arange(column.ozone_du.size) == layer)
-        true = (reference(column.ozone_du + step, 56) - base) / step[layer]
+        before = reference(column.ozone_du - step, 56) if central else base
+        true = (reference(column.ozone_du + step, 56) - before) / (step[layer] * (1 + central))
         return 100 * (by_ozone[0, :, layer] - true) / np.abs(by_ozone[0]).max(axis=1)
 
-    # About one SASKTRAN2 solution in a thousand is off by a few 1e-4, which ruins a difference. The median is not.
-    errors = [error(layer, 0.006) for layer in range(column.ozone_du.size)]
+    # A rare SASKTRAN2 solution is off by up to a few 1e-4, which ruins a difference. Where one looks wrong, take
+    # the median of three that share no solution.
+    errors = [error(layer, 0.006, False) for layer in range(column.ozone_du.size)]
     for layer in np.flatnonzero(np.abs(errors).max(axis=1) > 2).tolist():
-        errors[layer] = np.median([errors[layer], error(layer, 0.005), error(layer, -0.005)], axis=0)
+        errors[layer] = np.median([errors[layer], error(layer, 0.005, True), error(layer, 0.007, True)], axis=0)
     return np.transpose(errors)
 
 
