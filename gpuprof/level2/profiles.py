@@ -1,10 +1,10 @@
 """The ozone-profile product, from the kernels' results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from gpuprof.flags import FATAL, Reason
 from gpuprof.forward import state
@@ -12,7 +12,6 @@ from gpuprof.forward.atmosphere import Atmosphere
 from gpuprof.forward.packing import ozone_flags
 from gpuprof.forward.problem import Problem
 from gpuprof.level2 import schema
-from gpuprof.settings import Settings
 from gpuprof_kernels import layout
 from gpuprof_kernels.constants import LAYERS
 
@@ -90,20 +89,6 @@ def _spectra(problem: Problem, solved: Mapping[str, NDArray]) -> dict[str, NDArr
     return spectra
 
 
-def _constants(settings: Settings) -> dict[str, xr.Variable]:
-    def labelled(dims: Sequence[str], values: ArrayLike, **attrs: str) -> xr.Variable:
-        return xr.Variable(dims, np.array(values), attrs, {"group": "support_data"})
-
-    (names, units), each = state.parameter_labels(settings), ["non_gas_variables"]
-    return {
-        "nongas_param_names": labelled(each, names, long_name="name of each parameter, ending in its window's number"),
-        "nongas_param_units": labelled(each, units, long_name="units of each parameter"),
-        "window_nm": labelled(
-            ["fitting_windows", "level"], settings.fit.windows_nm, long_name="ends of each window", units="nm"
-        ),
-    }
-
-
 def assemble(problem: Problem, solved: Mapping[str, NDArray]) -> xr.Dataset:
     """Label the kernels' results, which this overwrites with fill values wherever a pixel was not retrieved."""
     scenes, settings, outcome = problem.scenes, problem.settings, solved["progress"][:, layout.OUTCOME]
@@ -125,4 +110,6 @@ def assemble(problem: Problem, solved: Mapping[str, NDArray]) -> xr.Dataset:
         array[absent] = np.nan if array.dtype.kind == "f" else 0
 
     values |= {"exit_status": np.where(absent, -1, converged), "reason_flags": flags}
-    return schema.build(geolocation(scenes) | values, "Ozone profiles", constants=_constants(settings))
+    values["nongas_param_names"], values["nongas_param_units"] = map(np.array, state.parameter_labels(settings))
+    values["window_nm"] = np.array(settings.fit.windows_nm)
+    return schema.build(geolocation(scenes) | values, "Ozone profiles")

@@ -21,6 +21,7 @@ class Variable(NamedTuple):
     dims: tuple[str, ...] = ()  # those after the pixel dimensions
     dtype: str = "f4"
     attrs: Mapping[str, object] = {}
+    per_pixel: bool = True
 
 
 def _geolocation(name: str, units: str | None, dtype: str = "f4", **attrs: object) -> Variable:
@@ -37,6 +38,11 @@ def _with_errors(name: str, stem: str, text: str, dims: tuple[str, ...] = (), un
 
 def _support(text: str, units: str | None, *dims: str, dtype: str = "f4") -> Variable:
     return Variable("support_data", text, units, dims, dtype)
+
+
+def constant(text: str, units: str | None, *dims: str, dtype: str = "f8") -> Variable:
+    """One that is the same for every pixel, and is stored once."""
+    return Variable("support_data", text, units, dims, dtype, per_pixel=False)
 
 
 def _quality(text: str, units: str | None, *dims: str, dtype: str = "f4", **attrs: object) -> Variable:
@@ -62,6 +68,11 @@ VARIABLES: dict[str, Variable] = {
     **_with_errors("stratosphere_ozone_column", "stratosphere_ozone", "ozone above the tropopause"),
     **_with_errors("troposphere_ozone_column", "troposphere_ozone", "ozone below the tropopause"),
     **_with_errors("nongas_param", "nongas_param", "other fitted parameters", ("non_gas_variables",), "1"),
+    "nongas_param_names": constant(
+        "name of each parameter, ending in its window's number", None, "non_gas_variables", dtype="U"
+    ),
+    "nongas_param_units": constant("units of each parameter", None, "non_gas_variables", dtype="U"),
+    "window_nm": constant("ends of each window", "nm", "fitting_windows", "level"),
     "ozone_apriori_profile": _support("a priori ozone in each layer", "DU", "layer"),
     "ozone_apriori_profile_error": _support("one-sigma error of the a priori ozone", "DU", "layer"),
     "ozone_profile_pressure": _support("pressure at the middle of each layer", "hPa", "layer"),
@@ -103,20 +114,13 @@ VARIABLES: dict[str, Variable] = {
 }
 
 
-def build(
-    values: Mapping[str, NDArray],
-    title: str,
-    variables: Mapping[str, Variable] = VARIABLES,
-    constants: Mapping[str, xr.Variable] | None = None,
-) -> xr.Dataset:
-    """Label arrays whose first axis is the pixel, and add `constants`. A variable keeps its group in its encoding."""
+def build(values: Mapping[str, NDArray], title: str, variables: Mapping[str, Variable] = VARIABLES) -> xr.Dataset:
+    """Label arrays whose first axis, constants aside, is the pixel. Each variable's group is kept in its encoding."""
     labelled = {}
     for name, array in values.items():
         spec = variables[name]
         attrs = {key: text for key, text in (("long_name", spec.long_name), ("units", spec.units)) if text}
-        encoding = {"group": spec.group}
-        labelled[name] = xr.Variable(
-            ("pixel", *spec.dims), array.astype(spec.dtype, copy=False), attrs | dict(spec.attrs), encoding
-        )
+        dims, encoding = ("pixel", *spec.dims) if spec.per_pixel else spec.dims, {"group": spec.group}
+        labelled[name] = xr.Variable(dims, array.astype(spec.dtype, copy=False), attrs | dict(spec.attrs), encoding)
     about = {"Conventions": "CF-1.11", "title": title, "source": f"gpuprof {VERSION}", "format_version": FORMAT_VERSION}
-    return xr.Dataset({**labelled, **(constants or {})}, attrs=about)
+    return xr.Dataset(labelled, attrs=about)

@@ -104,14 +104,6 @@ def retrieve_block(scenes: xr.Dataset, settings: Settings, backend: Backend) -> 
     if pixels.size < flags.size:
         values = {name: _spread(array, pixels, flags.size) for name, array in values.items()}
     values = located | values | {"exit_status": status, "reason_flags": flags}
-    product = schema.build(values, "Total ozone and aerosol index", VARIABLES)
-    axes = {
-        "channel_wavelength": ("channel", np.array(layout.CHANNELS_NM), "centre of each channel, in vacuum", "nm"),
-        "layer_bottom_pressure": ("layer", UMKEHR_HPA[1:], "pressure at the bottom of each layer", "hPa"),
-    }
-    labelled = {
-        name: xr.Variable(dimension, axis, {"long_name": text, "units": units}, {"group": "support_data"})
-        for name, (dimension, axis, text, units) in axes.items()
-    }
+    values |= {"channel_wavelength": np.array(layout.CHANNELS_NM), "layer_bottom_pressure": UMKEHR_HPA[1:]}
     attrs = packing.provenance(settings, stand_ins, backend.name) | {"n_value_adjustments": adjusted_by}
-    return product.assign(labelled).assign_attrs(attrs)
+    return schema.build(values, "Total ozone and aerosol index", VARIABLES).assign_attrs(attrs)

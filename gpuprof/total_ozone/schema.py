@@ -48,6 +48,8 @@ VARIABLES = schema.VARIABLES | {
     "layer_temperature": _support("mean temperature of each layer, top first", "K", "layer"),
     "apriori_layer_ozone": _support("ozone that step 2 assumes in each layer, top first", "DU", "layer"),
     "layer_efficiency": _support("DU retrieved per DU added to each layer, top first", "1", "layer"),
+    "channel_wavelength": schema.constant("centre of each channel, in vacuum", "nm", "channel"),
+    "layer_bottom_pressure": schema.constant("pressure at the bottom of each layer", "hPa", "layer"),
     "residual": _residual(3),
     "step1_residual": _residual(1),
     "step2_residual": _residual(2),
