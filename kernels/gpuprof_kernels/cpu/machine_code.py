@@ -40,10 +40,10 @@ def _cache_path() -> Path:
 
 def llvm_modules() -> dict[str, tuple[str, str]]:
     """Compile everything: for each stage's name, its entry symbol and optimised LLVM source."""
-    from gpuprof_kernels.cpu import compiler
+    from gpuprof_kernels.cpu import compiler, tile_loop
 
     compiled = {stage.__name__: compiler.compile_stage(stage) for stage in STAGES}
-    compiled[TILE_LOOP] = compiler.compile_tile_loop()
+    compiled[TILE_LOOP] = tile_loop.compiled()
     return {name: (function.native_name, function.inspect_llvm()) for name, function in compiled.items()}
 
 
