@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gpuprof.core import settings
+from gpuprof.core.labelled import as_dataset
 from gpuprof.instruments import synthetic
 from gpuprof.retrieval import backends
 from gpuprof.retrieval.products import PROFILE, TOTAL_OZONE
@@ -63,7 +64,7 @@ def _exercise(scenes: xr.Dataset, backend: Backend) -> xr.Dataset:
     """Spectra simulated on `backend`, and both products retrieved from them."""
     chosen = settings.load(fit={"cost_tolerance": 1e-4})  # so that stopping an iteration apart is no difference
     spectra = synthetic.add_noise(simulate_block(scenes, chosen, backend))
-    profile, total = (product.model(spectra, product.tailor(chosen), backend) for product in (PROFILE, TOTAL_OZONE))
+    profile, total = (as_dataset(own.model(spectra, own.tailor(chosen), backend)) for own in (PROFILE, TOTAL_OZONE))
     results = {
         "ln_radiance": np.log(spectra["normalized_radiance"].variable),
         "profile": profile["ozone_profile"].variable,

@@ -6,10 +6,9 @@ from typing import Any
 
 import cftime
 import numpy as np
-import pandas as pd
-import xarray as xr
 from numpy.typing import NDArray
 
+from gpuprof.core.deferred import pd, xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.units import numbers, units_of
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import within
 from gpuprof.core.flags import Reason
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.limits import LIMITS
 from gpuprof.core.settings import Settings
 from gpuprof.forward import apriori, column
@@ -49,7 +49,7 @@ class Atmosphere(Given):
 
 
 def geolocation_flags(
-    scenes: xr.Dataset, viewing_limit_deg: float = LIMITS.viewing_zenith_deg, any_pair: bool = False
+    scenes: Labelled, viewing_limit_deg: float = LIMITS.viewing_zenith_deg, any_pair: bool = False
 ) -> NDArray:
     solar, viewing = scenes["solar_zenith_angle"].values, scenes["viewing_zenith_angle"].values
     sound = within(scenes["latitude"].values, -90, 90) & ~np.isnat(scenes["time"].values)
@@ -69,7 +69,7 @@ def month_of_year(time: NDArray) -> NDArray:
 class _Completer:
     """Takes variables from the scenes one by one, flagging bad values and noting what stood in."""
 
-    def __init__(self, scenes: xr.Dataset, settings: Settings) -> None:
+    def __init__(self, scenes: Labelled, settings: Settings) -> None:
         limit_deg = correction_table.load(settings.data.correction_table).viewing_limit_deg
         self.scenes, self.flags = scenes, geolocation_flags(scenes, limit_deg, settings.any_pair_of_angles)
         self.stand_ins: dict[str, str] = {}
@@ -117,7 +117,7 @@ class _Completer:
         return np.where(sound, pressure, 1000.0), np.where(sound, kelvin, 250.0)
 
 
-def check(scenes: xr.Dataset, settings: Settings) -> Given:
+def check(scenes: Labelled, settings: Settings) -> Given:
     """Of standardised scenes."""
     take, normals, inputs = _Completer(scenes, settings), climatology.load(settings.data.climatology), {}
     month = month_of_year(scenes["time"].values)
@@ -160,7 +160,7 @@ def check(scenes: xr.Dataset, settings: Settings) -> Given:
     return Given(take.flags, fraction, albedo, so2, inputs, take.stand_ins)
 
 
-def complete(scenes: xr.Dataset, settings: Settings) -> Atmosphere:
+def complete(scenes: Labelled, settings: Settings) -> Atmosphere:
     """On the host, for all but a retrieval, whose atmosphere is made where it is solved."""
     given = check(scenes, settings)
     made = plan.atmosphere(CpuBackend(), climatology.load(settings.data.climatology).for_kernels, given.inputs)
@@ -204,7 +204,7 @@ def _so2_hpa(take: _Completer, settings: Settings) -> NDArray | float:
     )
 
 
-def said_clear(scenes: xr.Dataset) -> NDArray:
+def said_clear(scenes: Labelled) -> NDArray:
     """Whether a cloud product found next to no cloud."""
     return (
         scenes["cloud_fraction"].values <= _CLEAR
@@ -213,7 +213,7 @@ def said_clear(scenes: xr.Dataset) -> NDArray:
     )
 
 
-def snow_below_k(scenes: xr.Dataset, settings: Settings, surface_hpa: NDArray) -> NDArray:
+def snow_below_k(scenes: Labelled, settings: Settings, surface_hpa: NDArray) -> NDArray:
     """A cloud product that says clear settles it wherever snow can lie. Without one, snow must be certain."""
     latitude, longitude = (np.nan_to_num(np.clip(scenes[name].values, -360, 360)) for name in ("latitude", "longitude"))
     land = ~terrain.load(settings.data.terrain).is_water(latitude, longitude)
@@ -236,7 +236,7 @@ class Surfaces:
     stand_ins: dict[str, str]
 
 
-def surfaces(scenes: xr.Dataset, settings: Settings) -> Surfaces:
+def surfaces(scenes: Labelled, settings: Settings) -> Surfaces:
     take, normals, met = _Completer(scenes, settings), climatology.load(settings.data.climatology), None
     latitude, longitude = (np.nan_to_num(np.clip(take.given(name), -360, 360)) for name in ("latitude", "longitude"))
     if "met_temperature" in scenes:

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import within
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.limits import LIMITS
 from gpuprof.core.settings import SHORT_REFLECTIVITY_NM, Fit, Settings, split_element
 from gpuprof.forward.bands import HALF_WIDTH_NM
@@ -41,7 +41,7 @@ class _Part(NamedTuple):
     band: int
 
 
-def describe(scenes: xr.Dataset) -> dict[int, Band]:
+def describe(scenes: Labelled) -> dict[int, Band]:
     """The bands for which any of these pixels has wavelengths."""
     wavelength, channel_band = scenes["wavelength"].values, scenes["channel_band"].values
     known, bands = within(wavelength, *_PLAUSIBLE_NM), {}

@@ -1,24 +1,32 @@
 """The measured spectrum, and the rules by which the kernels screen it."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.flags import Reason
+from gpuprof.core.labelled import Bundle, Labelled
 from gpuprof.core.settings import Settings
 from gpuprof.forward.channels import Channels, expendable, thinned
 from gpuprof_kernels.profile import intake
 from gpuprof_kernels.profile.layout import ORIGIN_NM
 
-# Raw scenes hold these in place of normalised radiances, and as `wavelength` their rows' usual one.
-RAW_INPUTS = {"raw_nm": ("sample",), "raw_signal": ("sample",), "raw_noise": ("sample",), "sources": ("source", "fact")}
-RAW_TABLES = {"samples": ("channel", "sample_fact"), "sun_table": ("sun", "sun_fact")}
+Packed = tuple[dict[str, NDArray], dict[str, NDArray]]  # the kernels' tables, and their inputs
 _REASONS = {
     intake.TOO_FEW: Reason.TOO_FEW_CHANNELS,
     intake.NEGATIVE: Reason.NEGATIVE_RADIANCE,
     intake.SATURATED: Reason.SATURATED,
     intake.PARTIAL: Reason.PARTIAL_SPECTRUM,
 }
+
+
+@dataclass(eq=False, kw_only=True)
+class RawScenes(Bundle):
+    """With radiances as they are stored in place of normalised ones, and as `wavelength` their rows' usual one."""
+
+    pack: Callable[[NDArray], Packed]  # for the stage that normalises these channels
 
 
 def rules(channels: Channels, settings: Settings) -> dict[str, NDArray]:
@@ -35,16 +43,15 @@ def rules(channels: Channels, settings: Settings) -> dict[str, NDArray]:
     }
 
 
-def spectra(scenes: xr.Dataset, columns: NDArray) -> tuple[dict[str, NDArray], dict[str, NDArray]]:
+def spectra(scenes: Labelled, columns: NDArray) -> Packed:
     """The tables and inputs from which the kernels get those `columns` of the spectrum."""
 
     def taken(name: str) -> NDArray:
         return scenes[name].values.take(columns, axis=1)
 
-    if "raw_signal" in scenes:
-        inputs = {name: scenes[name].values for name in RAW_INPUTS}
-        inputs |= {"soft_bias": taken("soft_bias")} if "soft_bias" in scenes else {}
-        return {"samples": scenes["samples"].values[columns], "sun_table": scenes["sun_table"].values}, inputs
+    if isinstance(scenes, RawScenes):
+        tables, inputs = scenes.pack(columns)
+        return tables, inputs | ({"soft_bias": taken("soft_bias")} if "soft_bias" in scenes else {})
     with np.errstate(over="ignore"):
         inputs = {
             "seen_nm": (taken("wavelength") - ORIGIN_NM).astype("f4"),

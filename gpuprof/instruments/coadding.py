@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import weighted_mean
 from gpuprof.core.flags import FATAL
+from gpuprof.core.labelled import Labelled
 from gpuprof.forward.atmosphere import geolocation_flags
 from gpuprof.instruments import scenes as scene_format
 from gpuprof.instruments.source import Block, Source
@@ -49,7 +49,7 @@ def along_track(swath: Mapping[str, NDArray], count: int) -> dict[str, NDArray]:
     if count == 1:
         return dict(swath)
     located = {name: values for name, values in swath.items() if values.ndim == 2}
-    flags = geolocation_flags(scene_format.from_swath(located, np.zeros(0))).reshape(swath["time"].shape)
+    flags = geolocation_flags(scene_format.bundled(located, np.zeros(0))).reshape(swath["time"].shape)
     swath = {**swath, "reason_flags": flags, "normalized_radiance": undiluted(swath["normalized_radiance"])}
     whole, parts = len(flags) // count * count, []
     with np.errstate(invalid="ignore"):
@@ -120,7 +120,7 @@ class _AcrossTrack:
         for block in self._source.blocks(pixels * min(self._count, _MOST_BLOCKS)):
             yield partial(self._coadd, block)
 
-    def _coadd(self, block: Block) -> xr.Dataset:
+    def _coadd(self, block: Block) -> Labelled:
         scenes = block()
         turned = {
             str(name): values.values.reshape(-1, self._rows, *values.shape[1:]).swapaxes(0, 1)

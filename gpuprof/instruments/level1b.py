@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import Ranges, in_ranges, weighted_mean
@@ -15,8 +14,9 @@ from gpuprof.core.errors import InputError
 from gpuprof.core.files import PathLike
 from gpuprof.core.flags import Reason
 from gpuprof.core.group import Group
+from gpuprof.core.labelled import Bundle, Labelled, as_dataset
 from gpuprof.core.settings import Settings
-from gpuprof.forward.measurement import RAW_INPUTS, RAW_TABLES
+from gpuprof.forward.measurement import RawScenes
 from gpuprof.instruments import coadding, slit
 from gpuprof.instruments import scenes as scene_format
 from gpuprof.instruments.calibration import catalogue
@@ -207,7 +207,7 @@ class Level1b:
         self.attrs["slit_functions"] = origin
         return np.pad(slits, ((0, 0), (0, 4 - slits.shape[1])))
 
-    def typical_scenes(self) -> xr.Dataset:
+    def typical_scenes(self) -> Bundle:
         """One scanline's wavelengths and slits, for which no spectra are read."""
         return self._scenes({"wavelength": self._typical_nm})
 
@@ -235,33 +235,27 @@ class Level1b:
             flags.append(np.bitwise_or.reduce(own[:, rows], axis=2) * has_rows)
         return values | {"reason_flags": np.bitwise_or.reduce(flags).astype("i4")}
 
-    def _decode(self, parts: list[tuple[slice, list[Callable[[], Measured]]]]) -> xr.Dataset:
+    def _decode(self, parts: list[tuple[slice, list[Callable[[], Measured]]]]) -> Labelled:
         swaths = []
         for scanlines, stored in parts:
             bands = [decode() for decode in stored]
             values = self._located(scanlines, bands)
             if self.raw:
-                arrays, usual = (
-                    self._layout.tables | self._layout.inputs(bands),
-                    self._typical_nm.repeat(len(values["time"]), 0),
-                )
-                dims = RAW_TABLES | {name: ("pixel", *own) for name, own in RAW_INPUTS.items()}
-                return self._scenes(values | {"wavelength": usual}).assign({n: (dims[n], arrays[n]) for n in dims})
+                scenes = self._scenes(values | {"wavelength": self._typical_nm.repeat(len(values["time"]), 0)})
+                return RawScenes(scenes.variables, pack=partial(self._layout.pack, bands))
             swaths.append(
                 coadding.along_track(values | self._layout.normalised(bands), self._settings.level1b.coadd_scanlines)
             )
-        return self._scenes({name: np.concatenate([swath[name] for swath in swaths]) for name in swaths[0]})
+        return as_dataset(self._scenes({n: np.concatenate([swath[n] for swath in swaths]) for n in swaths[0]}))
 
-    def _scenes(self, values: dict[str, NDArray]) -> xr.Dataset:
+    def _scenes(self, values: dict[str, NDArray]) -> Bundle:
         shape, numbers = values["wavelength"].shape[:2], [own.band.number - 1 for own in self._bands]
         slits = np.full((shape[1], max(numbers) + 1, 4), np.nan)  # a band keeps its index when others are left out
         slits[:, numbers] = np.stack([own.slits for own in self._bands], axis=1)
         for name, column in {"slit_width": 0, "slit_shape": 1, "slit_asymmetry": 3}.items():
             values[name] = np.broadcast_to(slits[..., column], (shape[0], *slits.shape[:2]))
         values["row"] = np.indices(shape)[1]
-        return scene_format.from_swath(
-            values, np.repeat(numbers, [own.normaliser.channels.size for own in self._bands])
-        )
+        return scene_format.bundled(values, np.repeat(numbers, [own.normaliser.channels.size for own in self._bands]))
 
 
 def _without(sources: coadding.RowWeights, dead: NDArray) -> coadding.RowWeights:

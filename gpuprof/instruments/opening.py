@@ -1,15 +1,18 @@
 """Opening whatever the user gives, as a source of calibrated scenes."""
 
+from __future__ import annotations
+
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
-import xarray as xr
 
 from gpuprof.core.arrays import Ranges
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.files import PathLike
 from gpuprof.core.group import Group, open_group
@@ -22,7 +25,7 @@ from gpuprof.instruments.level1b import Level1b
 from gpuprof.instruments.scene_file import SceneSource, is_zarr, open_scenes
 from gpuprof.instruments.source import Companions, Source
 
-Input = xr.Dataset | PathLike
+Input: TypeAlias = "xr.Dataset | PathLike"
 _SAMPLE_PIXELS = 256
 _log = logging.getLogger(__name__)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuprof.forward.measurement import Packed
 from gpuprof.instruments.coadding import RowWeights
 from gpuprof.instruments.irradiance import Normaliser
 from gpuprof_kernels.cpu.launcher import CpuBackend
@@ -75,6 +76,10 @@ class Layout:
             first += size
         inputs = dict(zip(("raw_nm", "raw_signal", "raw_noise"), raw.reshape(3, -1, self.samples)))
         return inputs | {"sources": np.tile(self._sources, (scanlines, 1, 1))}
+
+    def pack(self, bands: Sequence[Measured], columns: NDArray) -> Packed:
+        """For those of the bands' channels, counted through one band after another."""
+        return self.tables | {"samples": self.tables["samples"][columns]}, self.inputs(bands)
 
     def normalised(self, bands: Sequence[Measured]) -> dict[str, NDArray]:
         """The spectral scene variables (scanline, pixel, channel), made on the host."""

@@ -4,14 +4,16 @@ Each test gives, for some pixels, which speak against the slip and which for it.
 question is settled, in slabs that have nothing to do with the blocks in which it is then processed.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import within
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.units import units_of
 from gpuprof.physics.sphere import solar_zenith_deg

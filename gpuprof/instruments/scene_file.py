@@ -1,7 +1,9 @@
 """Scenes from a scene file, a Zarr store or a dataset, block by block."""
 
+from __future__ import annotations
+
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
@@ -10,15 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.files import PathLike, open_netcdf
 from gpuprof.instruments import scene_checks
 from gpuprof.instruments import scenes as scene_format
 from gpuprof.instruments.scenes import OWN_DIMS, SWATH
-from gpuprof.instruments.source import Block
 
 _MAX_SAMPLES = 1 << 25  # of any one variable in a block, which bounds its memory
 _MAX_PASSENGER = 1_000_000  # values, or values a pixel, of a variable that is only passed through
@@ -32,7 +33,7 @@ def is_zarr(path: PathLike) -> bool:
 
 
 @contextmanager
-def open_scenes(path: PathLike, needs: Sequence[str]) -> Iterator["SceneSource"]:
+def open_scenes(path: PathLike, needs: Sequence[str]) -> Iterator[SceneSource]:
     """A scene file or a Zarr store."""
     if not is_zarr(path):
         with open_netcdf(path) as file:
@@ -99,7 +100,7 @@ class SceneSource:
         days = np.unique(np.concatenate([np.unique(time.astype("M8[D]")) for (time,) in self._slabs("time")]))
         return days[~np.isnat(days)]
 
-    def blocks(self, pixels: int) -> Iterator[Block]:
+    def blocks(self, pixels: int) -> Iterator[Callable[[], xr.Dataset]]:
         for block in self._read(self._variables, pixels, pixels):
             yield partial(self._standardise, block)
 

@@ -1,15 +1,18 @@
 """Scenes: the instrument-neutral input. This module checks a dataset's form; the products screen its pixels."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from gpuprof.core import units
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.flags import flag_attrs
+from gpuprof.core.labelled import Array, Bundle, as_dataset
 from gpuprof.core.times import as_datetime
 from gpuprof.core.units import HECTOPASCALS, KELVIN, Units
 from gpuprof_kernels.constants import LAYERS
@@ -106,12 +109,18 @@ def check_form(scenes: xr.Dataset, source: str, needs: Iterable[str] = ()) -> di
     return leading
 
 
-def from_swath(values: Mapping[str, np.ndarray], channel_band: np.ndarray) -> xr.Dataset:
+def bundled(values: Mapping[str, np.ndarray], channel_band: np.ndarray) -> Bundle:
     """Standardised scenes from a reader's arrays (scanline, row, ...), which are in the right units already."""
     flat = {
-        name: (("pixel", *VARIABLES[name].dims), array.reshape(-1, *array.shape[2:])) for name, array in values.items()
+        name: Array(("pixel", *VARIABLES[name].dims), array.reshape(-1, *array.shape[2:]))
+        for name, array in values.items()
     }
-    return xr.Dataset(flat | {"channel_band": ("channel", channel_band)})
+    return Bundle(flat | {"channel_band": Array(("channel",), channel_band)})
+
+
+def from_swath(values: Mapping[str, np.ndarray], channel_band: np.ndarray) -> xr.Dataset:
+    """The same as a dataset."""
+    return as_dataset(bundled(values, channel_band))
 
 
 def values_of(name: str, given: xr.Variable, source: str) -> np.ndarray:

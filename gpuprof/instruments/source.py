@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.errors import InputError
 from gpuprof.core.files import PathLike
 from gpuprof.core.group import Group
+from gpuprof.core.labelled import Labelled
 
-Block = Callable[[], xr.Dataset]
+Block = Callable[[], Labelled]
 
 
 class Companions(NamedTuple):

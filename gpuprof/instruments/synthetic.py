@@ -1,12 +1,14 @@
 """Made-up swaths, for the demonstration, tests and benchmarks."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core import settings
+from gpuprof.core.deferred import xr
 from gpuprof.forward import atmosphere
 from gpuprof.instruments import scenes as scene_format
 from gpuprof.physics import sun

@@ -1,5 +1,7 @@
 """Taking a source through the model block by block: the calling thread reads and writes, the others compute."""
 
+from __future__ import annotations
+
 import logging
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -10,11 +12,12 @@ from math import prod
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-import xarray as xr
 
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.files import NETCDF_LOCK, PathLike
 from gpuprof.core.flags import Reason
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.progress import counter
 from gpuprof.core.settings import Settings
 from gpuprof.forward import packing
@@ -29,7 +32,7 @@ from gpuprof_kernels.job import Backend
 from gpuprof_kernels.phases import Phase, phase
 
 T = TypeVar("T")
-Model = Callable[[xr.Dataset], xr.Dataset]
+Result = TypeVar("Result", bound=Labelled)
 _FEEDERS = 2, 6  # threads for a GPU: enough to overlap reading with solving, and few, as its blocks are large
 _log = logging.getLogger(__name__)
 
@@ -82,20 +85,20 @@ def _thread_count(threads: int | None, settings: Settings, backend: Backend) -> 
 
 def process(
     source: Source,
-    model: Model,
+    model: Callable[..., Result],
     settings: Settings,
     backend: Backend,
     threads: int | None,
     progress: bool,
     tally: Tally,
-) -> Generator[xr.Dataset]:
+) -> Generator[Result]:
     """The model's result for each block of `source`. The caller holds NETCDF_LOCK."""
     packing.load_reference_data(settings)
     total, threads = prod(source.shape.values()), _thread_count(threads, settings, backend)
     # Small inputs are shared out too. The principal-component preset takes seconds for each pixel.
     size = 16 if settings.forward.correction == "pca" else backend.block_pixels(total, threads)
 
-    def compute(block: Block) -> xr.Dataset:
+    def compute(block: Block) -> Result:
         scenes = block()
         try:
             return model(scenes)
@@ -112,16 +115,24 @@ def process(
     _log.log(logging.INFO if tally.usable else logging.WARNING, "%s: %s", source.name, tally)
 
 
-def _model_for(product: Product, source: Source, settings: Settings, backend: Backend) -> Model:
+def lacks_calibration(product: Product, source: Source, settings: Settings) -> bool:
     """Level 1b spectra without soft calibration are retrieved all the same, and marked."""
+    return source.level1b and not product.is_calibrated(settings, source.attrs)
+
+
+def marked_uncalibrated(scenes: Labelled) -> Labelled:
+    flags = scenes["reason_flags"].values if "reason_flags" in scenes else np.zeros(scenes.sizes["pixel"], "i4")
+    return scenes.assign({"reason_flags": (("pixel",), flags | Reason.UNCALIBRATED.value)})
+
+
+def _model_for(product: Product, source: Source, settings: Settings, backend: Backend) -> Callable[..., Labelled]:
     model = partial(product.model, settings=settings, backend=backend)
-    if not source.level1b or product.is_calibrated(settings, source.attrs):
+    if not lacks_calibration(product, source, settings):
         return model
     _log.warning("%s: no soft calibration is applied, so the columns may be biased by several DU", source.name)
 
-    def uncalibrated(scenes: xr.Dataset) -> xr.Dataset:
-        flags = scenes["reason_flags"].values if "reason_flags" in scenes else np.zeros(scenes.sizes["pixel"], "i4")
-        result = model(scenes.assign(reason_flags=("pixel", flags | Reason.UNCALIBRATED.value)))
+    def uncalibrated(scenes: Labelled) -> Labelled:
+        result = model(marked_uncalibrated(scenes))
         others = [] if result.attrs["stand_ins"] == "none" else [result.attrs["stand_ins"]]
         result.attrs["stand_ins"] = "; ".join([*others, "soft_calibration: none"])
         return result
@@ -140,7 +151,7 @@ class Run(NamedTuple):
     threads: int | None = None
     progress: bool = False
 
-    def _through(self, sink: Callable[[Iterable[xr.Dataset], dict[str, int], int], T], tally: Tally) -> T:
+    def _through(self, sink: Callable[[Iterable[Labelled], dict[str, int], int], T], tally: Tally) -> T:
         """What `sink` makes of the blocks of results, their leading dimensions, and the number of threads."""
         product, settings, backend = self.product, self.product.tailor(self.settings), self.backend
         with NETCDF_LOCK, ExitStack() as stack:
@@ -164,7 +175,7 @@ class Run(NamedTuple):
                 return sink(_within("prepare", blocks), source.shape, threads)
 
     def to_file(self, output: PathLike) -> Tally:
-        def write(blocks: Iterable[xr.Dataset], shape: dict[str, int], threads: int) -> None:
+        def write(blocks: Iterable[Labelled], shape: dict[str, int], threads: int) -> None:
             run = partial(_in_order, threads=threads, name="write")
             writer.write(output, blocks, shape, self.settings.output.compress, run)
 
@@ -175,14 +186,14 @@ class Run(NamedTuple):
         return self._through(lambda blocks, shape, _: collect(blocks, shape), Tally())
 
 
-def collect(blocks: Iterable[xr.Dataset], shape: dict[str, int]) -> xr.Dataset:
+def collect(blocks: Iterable[Labelled], shape: dict[str, int]) -> xr.Dataset:
     """Join consecutive blocks, and unfold their `pixel` axis into `shape`."""
     blocks = list(blocks)
     joined = {}
     for name, first in blocks[0].variables.items():
         joined[name] = xr.Variable(first.dims, first.values, first.attrs)
         if "pixel" in first.dims:
-            values = np.concatenate([block.variables[name].values for block in blocks])
+            values = np.concatenate([block.variables[str(name)].values for block in blocks])
             joined[name] = xr.Variable(
                 (*shape, *first.dims[1:]), values.reshape(*shape.values(), *first.shape[1:]), first.attrs
             )

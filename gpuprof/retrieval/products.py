@@ -4,9 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import xarray as xr
-
 from gpuprof.core.arrays import Ranges
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.settings import Settings
 from gpuprof.retrieval import profile
 from gpuprof.retrieval.simulation import simulate_block
@@ -15,7 +14,7 @@ from gpuprof.retrieval.total_ozone import retrieval as total_ozone
 
 class Product(NamedTuple):
     label: str  # in the names of its files
-    model: Callable[..., xr.Dataset]  # (scenes, settings, backend), for a block of standardised scenes
+    model: Callable[..., Labelled]  # (scenes, settings, backend), for a block of standardised scenes
     ranges_nm: Callable[[Settings], Ranges] | None = None  # the measured wavelengths that it reads, if any
     is_calibrated: Callable[[Settings, Mapping[str, Any]], bool] = lambda settings, attrs: "calibration_soft" in attrs
     tailor: Callable[[Settings], Settings] = lambda settings: settings  # turns off what does not apply to it

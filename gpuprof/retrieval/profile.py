@@ -1,8 +1,7 @@
 """The retrieval for a block of scenes: screen, pack, solve and label."""
 
-import xarray as xr
-
 from gpuprof.core.arrays import Ranges
+from gpuprof.core.labelled import Bundle, Labelled
 from gpuprof.core.settings import Settings
 from gpuprof.forward import bands, packing, pca, sampling
 from gpuprof.forward.problem import Problem
@@ -15,9 +14,9 @@ def ranges_nm(settings: Settings) -> Ranges:
     return [*settings.fit.windows_nm, *bands.ranges_nm(settings)]
 
 
-def retrieve_block(scenes: xr.Dataset, settings: Settings, backend: Backend) -> xr.Dataset:
+def retrieve_block(scenes: Labelled, settings: Settings, backend: Backend) -> Bundle:
     """Level 2 variables, on a `pixel` dimension, for standardised scenes."""
-    problem = Problem(scenes, settings)
+    problem = Problem(scenes, settings)  # type: ignore[arg-type]
     if settings.forward.correction == "pca":
         solved = pca.retrieve(backend, sampling.for_settings(settings), problem.job(), settings.output.spectra)
     else:

@@ -1,10 +1,12 @@
 """The forward model for a block of scenes."""
 
+from __future__ import annotations
+
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import within
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.flags import FATAL, Reason
 from gpuprof.core.limits import LIMITS

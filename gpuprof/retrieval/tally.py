@@ -4,9 +4,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
-import xarray as xr
 
 from gpuprof.core.flags import FATAL, Reason
+from gpuprof.core.labelled import Labelled
 from gpuprof.retrieval.level2.quality import RECOMMENDED
 
 
@@ -19,7 +19,7 @@ class Tally:
     recommended: int | None = None  # None for simulations
     reasons: Counter[Reason] = field(default_factory=Counter)
 
-    def count(self, result: xr.Dataset) -> None:
+    def count(self, result: Labelled) -> None:
         flags = result["reason_flags"].values
         converged = int(np.count_nonzero(flags & (FATAL | Reason.NOT_CONVERGED) == 0))
         recommended = int(np.count_nonzero(result["qa_value"].values >= RECOMMENDED)) if "qa_value" in result else None

@@ -6,19 +6,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.flags import Reason
 from gpuprof.core.group import open_group
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.times import as_datetime
+from gpuprof.forward.measurement import RawScenes
 from gpuprof.instruments.calibration import store
 from gpuprof.instruments.source import Block, Source
 
 _SAME_CHANNEL = 0.6  # channel spacings
 _BAND_NM = 1e4  # sets the bands apart on one axis
 _ROW_NM = 1e6  # and the rows
+_SPECTRAL = "pixel", "channel"
 _FEW_PIXELS = 8  # in each row of a block
 
 
@@ -94,7 +97,7 @@ class RowTable(NamedTuple):
         values = np.pad(values.astype("f4"), ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
         return cls(values, grids, edges, StackedGrids(grids), np.isnan(values).all(axis=2))
 
-    def look_up(self, scenes: xr.Dataset) -> tuple[NDArray, NDArray]:
+    def look_up(self, scenes: Labelled) -> tuple[NDArray, NDArray]:
         """The spectra (pixel, channel), and which pixels have none at all."""
         wavelength, band, row = (scenes[name].values for name in ("wavelength", "channel_band", "row"))
         regime = interval(self.zenith_edges_deg, scenes["solar_zenith_angle"].values)
@@ -131,7 +134,7 @@ class RowMask(NamedTuple):
                 raise InputError(f"{path}: `time` and `latitude_edges` must ascend")
             return cls(time, edges, file.flags("row_anomaly") != 0)
 
-    def look_up(self, scenes: xr.Dataset) -> NDArray:
+    def look_up(self, scenes: Labelled) -> NDArray:
         row, rows = scenes["row"].values, self.masked.shape[2]
         entry = np.searchsorted(self.time, scenes["time"].values.astype(self.time.dtype), side="right") - 1
         belt = interval(self.latitude_edges_deg, scenes["latitude"].values)
@@ -159,8 +162,9 @@ class Corrected:
         for block in self._source.blocks(pixels):
             yield partial(self._correct, block)
 
-    def _correct(self, block: Block) -> xr.Dataset:
-        scenes, changes = block(), {}
+    def _correct(self, block: Block) -> Labelled:
+        scenes = block()
+        changes: dict[str, tuple] = {}
         if "row" not in scenes:
             raise InputError(f"{self.name}: calibration goes by detector row, and the scenes have no `row`")
         flags = scenes["reason_flags"].values if "reason_flags" in scenes else np.zeros(scenes.sizes["pixel"], "i4")
@@ -171,10 +175,10 @@ class Corrected:
             spectra[lacking] = 0
             flags = flags | np.where(lacking, Reason.UNCALIBRATED, 0)
             if kind == "common_mode":
-                changes["common_mode"] = xr.Variable(("pixel", "channel"), np.where(np.isnan(spectra), 0, spectra))
-            elif "raw_signal" in scenes:
-                changes["soft_bias"] = xr.Variable(("pixel", "channel"), spectra)
+                changes["common_mode"] = _SPECTRAL, np.where(np.isnan(spectra), 0, spectra)
+            elif isinstance(scenes, RawScenes):
+                changes["soft_bias"] = _SPECTRAL, spectra
             else:  # a channel without a correction becomes NaN, and so is left out of the fit
-                for name in {"normalized_radiance", "normalized_radiance_error"} & set(map(str, scenes)):
-                    changes[name] = scenes.variables[name].copy(data=scenes[name].values / (1 + spectra))
-        return scenes.assign(changes | {"reason_flags": xr.Variable("pixel", flags.astype("i4"))})
+                for name in {"normalized_radiance", "normalized_radiance_error"} & set(map(str, scenes.variables)):
+                    changes[name] = _SPECTRAL, scenes[name].values / (1 + spectra), scenes[name].attrs
+        return scenes.assign(changes | {"reason_flags": (("pixel",), flags.astype("i4"))})

@@ -1,13 +1,14 @@
 """Reading and writing the netCDF files of a calibration folder."""
 
+from __future__ import annotations
+
 import hashlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.files import PathLike, atomic_path
 from gpuprof.core.group import Group, open_group

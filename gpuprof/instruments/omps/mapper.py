@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import Ranges
 from gpuprof.core.errors import InputError
 from gpuprof.core.flags import Reason
 from gpuprof.core.group import Group, open_group
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.settings import Settings
 from gpuprof.instruments import coadding, level1b, raw
 from gpuprof.instruments import scenes as scene_format
@@ -180,7 +180,7 @@ class NoaaSdr:
             radiance = _values(self._sdr, "RadianceEarth", self._stored, index)
             yield partial(self._decode, scanlines, radiance[lines - lines[0]])
 
-    def _decode(self, scanlines: slice, radiance: NDArray) -> xr.Dataset:
+    def _decode(self, scanlines: slice, radiance: NDArray) -> Labelled:
         values, granule = {name: array[scanlines] for name, array in self._pixels.items()}, self._granule[scanlines]
         slits = np.broadcast_to(self._slits, (*values["time"].shape, 3))
         values["wavelength"] = self._wavelength[granule] + np.nan_to_num(slits[..., 2:]).astype("f4")

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import within
 from gpuprof.core.errors import InputError
 from gpuprof.core.flags import Reason
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.limits import LIMITS
 from gpuprof.core.settings import Settings
 from gpuprof.core.units import KELVIN, convert_units
@@ -143,7 +143,7 @@ class WithWeather:
         return np.where(np.isnan(kelvin), usual + departure * np.exp(-np.abs(_LN_COMMON - _LN_COMMON[top])), kelvin)
 
     def _surface_hpa(
-        self, scenes: xr.Dataset, place: tuple[NDArray, ...], found: dict[str, NDArray], kelvin: NDArray
+        self, scenes: Labelled, place: tuple[NDArray, ...], found: dict[str, NDArray], kelvin: NDArray
     ) -> NDArray:
         """The model's, moved hydrostatically from the model's ground to the pixel's."""
         ground_m = self._terrain.height_m(*place[1:])
@@ -162,8 +162,8 @@ class WithWeather:
         return np.minimum(np.where(np.isnan(model), fallback, model), LIMITS.surface_hpa[1])
 
     def _apply(
-        self, scenes: xr.Dataset, place: tuple[NDArray, ...], found: dict[str, NDArray], lacking: NDArray
-    ) -> xr.Dataset:
+        self, scenes: Labelled, place: tuple[NDArray, ...], found: dict[str, NDArray], lacking: NDArray
+    ) -> Labelled:
         kelvin, hpa = self._completed(found["kelvin"], *place[:2]).astype("f4"), {"units": "hPa"}
         flags = scenes["reason_flags"].values if "reason_flags" in scenes else 0
         changes = {
@@ -180,7 +180,8 @@ class WithWeather:
             if surface is not None:
                 tropopause = np.minimum(tropopause, _TROPOPAUSE_SHARE * surface)
             changes["tropopause_pressure"] = ("pixel",), tropopause, hpa
-        return scenes.drop_dims("met_level", errors="ignore").assign(changes)
+        stale = [str(name) for name, variable in scenes.variables.items() if "met_level" in variable.dims]
+        return scenes.drop_vars(stale).assign(changes)
 
 
 def _possible(values: NDArray, limits: tuple[float, float], field: Field) -> NDArray:

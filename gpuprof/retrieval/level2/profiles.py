@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.flags import FATAL, Reason
+from gpuprof.core.labelled import Bundle, Labelled
 from gpuprof.forward import measurement, state
 from gpuprof.forward.atmosphere import said_clear
 from gpuprof.forward.packing import ozone_flags
@@ -23,7 +23,7 @@ _UNSEEN_HAZE = 0.015  # cloud fraction beyond that of a cloud product that says 
 _SULFATE_SHIFT = 1.7  # in a priori errors, what clean air seldom reaches
 
 
-def geolocation(scenes: xr.Dataset) -> dict[str, NDArray]:
+def geolocation(scenes: Labelled) -> dict[str, NDArray]:
     """For every pixel, retrieved or not; longitudes run from -180 to 180 and azimuths from 0 to 180."""
     names = "time", "latitude", "longitude", "solar_zenith_angle", "viewing_zenith_angle", "relative_azimuth_angle"
     values = {name: scenes[name].values for name in (*names, "row") if name in scenes}
@@ -131,7 +131,7 @@ def _warnings(
     return ozone_flags(summary[:, layout.TOTAL], summary[:, layout.LEAST_LAYER]) | quality.raised(tests)
 
 
-def assemble(problem: Problem, solved: Mapping[str, NDArray]) -> xr.Dataset:
+def assemble(problem: Problem, solved: Mapping[str, NDArray]) -> Bundle:
     """Label the kernels' results, which this overwrites with fill values wherever a pixel was not retrieved."""
     scenes, settings, outcome = problem.scenes, problem.settings, solved["progress"][:, layout.OUTCOME]
     failed = (outcome == layout.FAILED) | np.isnan(solved["summary"][:, layout.UNSOUND])
@@ -159,4 +159,4 @@ def assemble(problem: Problem, solved: Mapping[str, NDArray]) -> xr.Dataset:
     }
     values["nongas_param_names"], values["nongas_param_units"] = map(np.array, state.parameter_labels(settings))
     values["window_nm"] = np.array(settings.fit.windows_nm)
-    return schema.build(geolocation(scenes) | values, schema.PROFILE_TITLE)
+    return schema.label(geolocation(scenes) | values, schema.PROFILE_TITLE)

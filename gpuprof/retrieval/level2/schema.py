@@ -1,13 +1,16 @@
 """Every Level 2 variable, named and grouped as in SAO's TEMPO O3PROF product."""
 
-from collections.abc import Hashable, Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
+from gpuprof.core.deferred import xr
 from gpuprof.core.flags import flag_attrs
+from gpuprof.core.labelled import Array, Bundle, as_dataset
 from gpuprof.retrieval.level2 import ground
 from gpuprof.version import VERSION
 
@@ -139,14 +142,18 @@ VARIABLES: dict[str, Variable] = {
 }
 
 
-def build(values: Mapping[str, NDArray], title: str, variables: Mapping[str, Variable] = VARIABLES) -> xr.Dataset:
+def label(values: Mapping[str, NDArray], title: str, variables: Mapping[str, Variable] = VARIABLES) -> Bundle:
     """Label arrays whose first axis, constants aside, is the pixel. Each variable's group is kept in its encoding."""
-    labelled: dict[Hashable, xr.Variable] = {}
+    labelled = {}
     for name, array in {**values, **ground.flags(values), **values}.items():
         spec = variables[name]
         attrs = {key: text for key, text in (("long_name", spec.long_name), ("units", spec.units)) if text}
         dims, encoding = ("pixel", *spec.dims) if spec.per_pixel else spec.dims, {"group": spec.group}
-        stored = np.asarray(array, spec.dtype)
-        labelled[name] = xr.Variable(dims, stored, attrs | dict(spec.attrs), encoding, fastpath=stored.ndim > 0)
+        labelled[name] = Array(dims, np.asarray(array, spec.dtype), attrs | dict(spec.attrs), encoding)
     about = {"Conventions": "CF-1.11", "title": title, "source": f"gpuprof {VERSION}", "format_version": FORMAT_VERSION}
-    return xr.Dataset._construct_direct(labelled, set(), attrs=about)  # the constructor copies each variable twice
+    return Bundle(labelled, about)
+
+
+def build(values: Mapping[str, NDArray], title: str, variables: Mapping[str, Variable] = VARIABLES) -> xr.Dataset:
+    """The same as a dataset."""
+    return as_dataset(label(values, title, variables))

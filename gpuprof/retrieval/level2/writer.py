@@ -12,18 +12,18 @@ from typing import Any
 
 import netCDF4
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.errors import GpuprofError
 from gpuprof.core.files import PathLike, atomic_path
+from gpuprof.core.labelled import Labelled
 from gpuprof.retrieval.level2 import storage
 from gpuprof.retrieval.level2.schema import EPOCH, SIGNPOST, TIME_UNITS
 
 
 def write(
     path: PathLike,
-    blocks: Iterable[xr.Dataset],
+    blocks: Iterable[Labelled],
     shape: Mapping[str, int],
     compress: bool = False,
     run: storage.Runner = storage.in_turn,
@@ -73,7 +73,7 @@ def _stored(values: NDArray) -> NDArray:
 
 
 def _lay_out(
-    path: Path, block: xr.Dataset, shape: Mapping[str, int], compress: bool
+    path: Path, block: Labelled, shape: Mapping[str, int], compress: bool
 ) -> tuple[dict[str, str], dict[str, str]]:
     """Write all but the pixels' values, and return where in the file their numbers and their texts belong."""
     numbers: dict[str, str] = {}
@@ -105,7 +105,7 @@ def _lay_out(
                     fixed.append((place, (-1,) * len(dims), np.zeros((), values.dtype)))
             clock = {"M": {"units": TIME_UNITS, "calendar": "standard"}, "m": {"units": "s"}}.get(kind, {})
             target = file.createVariable(place, str if text else values.dtype.newbyteorder("="), dims, **options)
-            target.setncatts(source.attrs | clock)
+            target.setncatts({**source.attrs, **clock})
         file.set_auto_maskandscale(False)
         for place, where, values in fixed:  # last, since each change from defining to writing flushes the header
             file[place][where] = values

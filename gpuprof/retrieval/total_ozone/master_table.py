@@ -1,5 +1,7 @@
 """A latitude band's radiances before any instrument's slit: computed by the forward model, and cached on disk."""
 
+from __future__ import annotations
+
 import logging
 import threading
 from contextlib import suppress
@@ -9,9 +11,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import GpuprofError
 from gpuprof.core.files import atomic_path
 from gpuprof.core.limits import LIMITS

@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import within
 from gpuprof.core.errors import InputError
 from gpuprof.core.flags import Reason
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.settings import Settings
 from gpuprof.forward import atmosphere, channels, column
 from gpuprof.reference import climatology
@@ -56,7 +56,7 @@ def _spacing_nm(wavelength_nm: NDArray) -> NDArray:
     return np.min(steps, axis=1, where=steps > 0, initial=np.inf)
 
 
-def _centroids_nm(scenes: xr.Dataset, band: int) -> NDArray | float:
+def _centroids_nm(scenes: Labelled, band: int) -> NDArray | float:
     """(pixel, 1). The tables' slits are symmetric, and to first order a lopsided one only moves its wavelength."""
     if "slit_asymmetry" not in scenes:
         return 0.0
@@ -67,7 +67,7 @@ def _centroids_nm(scenes: xr.Dataset, band: int) -> NDArray | float:
     return (factor[index] * scenes["slit_asymmetry"].values[:, band])[:, None]
 
 
-def _spectral_inputs(scenes: xr.Dataset, settings: Settings) -> tuple[NDArray, dict[str, NDArray], NDArray]:
+def _spectral_inputs(scenes: Labelled, settings: Settings) -> tuple[NDArray, dict[str, NDArray], NDArray]:
     """The kernels' `channel_samples` and their inputs, and the band pass (pixel, 3). One band gives every channel."""
     wavelength, band = scenes["wavelength"].values, scenes["channel_band"].values
     low, high, broad = np.fmin.reduce(wavelength), np.fmax.reduce(wavelength), settings.total_ozone.band == "broad"
@@ -112,7 +112,7 @@ def _shortfall(sample_ratio: NDArray) -> NDArray:
     return Reason.TOO_FEW_CHANNELS | negative * Reason.NEGATIVE_RADIANCE | saturated * Reason.SATURATED
 
 
-def observe(scenes: xr.Dataset, settings: Settings, backend: Backend) -> tuple[Observations, NDArray, dict[str, str]]:
+def observe(scenes: Labelled, settings: Settings, backend: Backend) -> tuple[Observations, NDArray, dict[str, str]]:
     """Every pixel's observations and flags, and what stood in for variables that the scenes lack."""
     normals = climatology.load(settings.data.climatology)
     ground = atmosphere.surfaces(scenes, settings)

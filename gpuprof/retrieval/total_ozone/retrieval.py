@@ -1,12 +1,14 @@
 """Total ozone for a block of scenes: observe, adjust, invert, flag and label."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
+from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.flags import FATAL, Reason
 from gpuprof.core.settings import Forward, Settings

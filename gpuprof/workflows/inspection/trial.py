@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.files import NETCDF_LOCK
+from gpuprof.core.labelled import as_dataset
 from gpuprof.core.settings import Settings
 from gpuprof.instruments import identity, opening, registry
 from gpuprof.instruments.archive import Archive
@@ -80,7 +81,7 @@ def run(measurement: File, companions: Companions, settings: Settings) -> Iterat
         yield "Read", " x ".join(f"{size:,} {name}" for name, size in source.shape.items())
         yield from (("Read", f"{name}: {brief(value)}") for name, value in source.attrs.items())
         middle = min(prod(source.shape.values()) // _BLOCK_PIXELS // 2, _MOST_BLOCKS)
-        scenes = deque(islice(source.blocks(_BLOCK_PIXELS), middle + 1), 1)[0]()
+        scenes = as_dataset(deque(islice(source.blocks(_BLOCK_PIXELS), middle + 1), 1)[0]())
     count = scenes.sizes["pixel"]
     yield from ((f"Values of {count:,} pixels", line) for line in _sample(scenes))
     if product is PROFILE:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from gpuprof.core.errors import InputError
 from gpuprof.core.files import NETCDF_LOCK
-from gpuprof.core.flags import Reason
+from gpuprof.core.labelled import Labelled, as_dataset
 from gpuprof.core.settings import Settings
 from gpuprof.instruments import opening
 from gpuprof.instruments.source import Block, Companions, Source
@@ -65,7 +65,7 @@ class _Sample:
             return pipeline.collect(blocks, self.shape)
 
 
-def _process(source: Source, model: pipeline.Model, run: Run) -> Generator[xr.Dataset]:
+def _process(source: Source, model: Callable[..., Labelled], run: Run) -> Generator[Labelled]:
     assert not isinstance(run.backend, str)  # every trial takes the same
     return pipeline.process(source, model, run.settings, run.backend, run.threads, False, Tally())
 
@@ -122,15 +122,10 @@ def truth_du(run: Run, matches: NDArray) -> NDArray | None:
 
 def _read(source: Source, wanted: NDArray, run: Run) -> xr.Dataset:
     """The scenes of the pixels `wanted`, as the retrieval would get them."""
-    uncalibrated = source.level1b and not run.product.is_calibrated(run.settings, source.attrs)
-
-    def flagged(scenes: xr.Dataset) -> xr.Dataset:
-        flags = scenes["reason_flags"].values if "reason_flags" in scenes else np.zeros(scenes.sizes["pixel"], "i4")
-        return scenes.assign(reason_flags=("pixel", flags | Reason.UNCALIBRATED.value * uncalibrated))
-
+    uncalibrated = pipeline.lacks_calibration(run.product, source, run.settings)
     kept, start = [], 0
-    with closing(_process(source, flagged, run)) as blocks:
-        for block in blocks:
+    with closing(_process(source, pipeline.marked_uncalibrated if uncalibrated else as_dataset, run)) as blocks:
+        for block in map(as_dataset, blocks):
             stop = start + block.sizes["pixel"]
             kept.append(block.isel(pixel=wanted[(wanted >= start) & (wanted < stop)] - start))
             start = stop

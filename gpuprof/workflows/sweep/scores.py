@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gpuprof.core.labelled import Array, Bundle, Labelled, as_dataset
 from gpuprof.physics.layers import regrid
 from gpuprof.retrieval.level2.quality import RECOMMENDED
 from gpuprof.retrieval.products import PROFILE
@@ -21,16 +22,21 @@ _KEPT = [
 ]
 
 
-def _slim(scenes: xr.Dataset, **arguments: Any) -> xr.Dataset:
+def _slim(scenes: Labelled, **arguments: Any) -> xr.Dataset:
     """The little of the product that is scored, so that an orbit takes little memory."""
-    product = PROFILE.model(scenes, **arguments)
+    product = as_dataset(PROFILE.model(scenes, **arguments))
     kernel = product["ozone_averaging_kernel"].values
     below = np.arange(kernel.shape[1]) >= product["tropopause_index"].values[:, None]
     return product[_KEPT].assign(troposphere_kernel=(("pixel", "layer"), np.einsum("pi,pij->pj", below, kernel)))
 
 
+def _flags_alone(scenes: Labelled, **arguments: Any) -> Bundle:
+    product = PROFILE.model(scenes, **arguments)
+    return Bundle({"reason_flags": Array(("pixel",), product["reason_flags"].values)}, product.attrs)
+
+
 SCORED = PROFILE._replace(model=_slim)
-TIMED = PROFILE._replace(model=lambda scenes, **arguments: PROFILE.model(scenes, **arguments)[["reason_flags"]])
+TIMED = PROFILE._replace(model=_flags_alone)
 Pixels = dict[str, NDArray]
 
 
