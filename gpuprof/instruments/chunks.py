@@ -25,12 +25,12 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuprof.core.arrays import Runs, runs
 from gpuprof.core.errors import GpuprofError, InputError
 from gpuprof.core.group import Group, Variable
 
 MEMORY_BYTES = 1 << 25  # the most that is inflated at once, and the most that a slab keeps in memory
 _MOST_CHUNKS = 1 << 22  # whose places are worth listing
-_MOST_RUNS = 16
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
 _log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class _Tile(NamedTuple):
     column: int  # their number along the spectrum
     rows: slice
     channels: NDArray | None  # those that are kept, counted within a chunk; None for all
-    runs: list[tuple[NDArray | slice, NDArray | slice]]  # the wanted ones among those, and their places in the result
+    runs: Runs  # the wanted ones among those, and their places in the result
 
 
 class _Slab:
@@ -133,15 +133,6 @@ def _index(variable: Variable, chunk: tuple[int, ...]) -> NDArray | None:
     return index if index[..., 1].all() and index.sum(axis=-1).max() <= stored.file.id.get_filesize() else None
 
 
-def _runs(sources: NDArray, places: NDArray) -> list[tuple[NDArray | slice, NDArray | slice]]:
-    """As pairs of slices if a few will do, which is five times as quick."""
-    starts = np.flatnonzero((np.diff(sources, prepend=-2) != 1) | (np.diff(places, prepend=-2) != 1))
-    if starts.size > _MOST_RUNS:
-        return [(sources, places)]
-    spans = zip(sources[starts], places[starts], np.diff(starts, append=sources.size))
-    return [(slice(source, source + count), slice(place, place + count)) for source, place, count in spans]
-
-
 class Spectra:
     """Some `channels` of a variable (scanline, row, channel), or of the first time of one that has a time too.
 
@@ -174,12 +165,12 @@ class Spectra:
             wanted = self._channels[places] % channels
             # A slab of one small chunk is kept as it inflates, and so is copied only once.
             if self._index is not None and count * len(columns) == 1 and most > 1:
-                yield _Tile(range(1), column, slice(0, self._rows), None, _runs(wanted, places))
+                yield _Tile(range(1), column, slice(0, self._rows), None, runs(wanted, places))
                 return
             for first in range(0, count, most):
                 across = range(first, min(first + most, count))
                 own = slice(first * rows, min(across.stop * rows, self._rows))
-                yield _Tile(across, column, own, wanted, _runs(np.arange(places.size), places))
+                yield _Tile(across, column, own, wanted, runs(np.arange(places.size), places))
 
     def fetch(self, scanlines: slice) -> Callable[[], NDArray]:
         """Do now what needs the HDF5 library. The result does the rest, in any thread."""
@@ -254,8 +245,8 @@ class _Deflated(NamedTuple):
     def _taken(raw: NDArray, tile: _Tile) -> NDArray:
         if tile.channels is None:
             return raw
-        runs = _runs(tile.channels, np.arange(tile.channels.size))
-        return np.concatenate([raw[..., own, :] for own, _ in runs], axis=-2)
+        wanted = runs(tile.channels, np.arange(tile.channels.size))
+        return np.concatenate([raw[..., own, :] for own, _ in wanted], axis=-2)
 
     def _streamed(self, file: BinaryIO, offset: int, length: int, lines: int, tile: _Tile) -> Iterator[NDArray]:
         """A chunk that is too large to inflate whole, one scanline of one plane at a time."""

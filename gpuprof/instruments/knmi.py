@@ -121,7 +121,7 @@ class Band(Group):
         return flags
 
     def reader(
-        self, channels: NDArray, wavelength_nm: Callable[[slice], NDArray], scaling: NDArray | None = None
+        self, channels: NDArray, wavelength_nm: Callable[[slice], raw.Wavelengths], scaling: NDArray | None = None
     ) -> Callable[[slice], Callable[[], raw.Measured]]:
         """`scaling` (scanline, row, 1) is for a signal in 16-bit integers."""
         spectra = [chunks.Spectra(self, n, channels) for n in (self.signal, self.noise, self.quality) if n in self]

@@ -1,11 +1,12 @@
 """Radiances as an instrument stores them, laid out for the stage that normalises them and averages their rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuprof.core.arrays import runs
 from gpuprof.forward.measurement import Packed
 from gpuprof.instruments.coadding import RowWeights
 from gpuprof.instruments.irradiance import Normaliser
@@ -13,11 +14,14 @@ from gpuprof_kernels.cpu.launcher import CpuBackend
 from gpuprof_kernels.profile import intake, plan
 from gpuprof_kernels.profile.layout import ORIGIN_NM
 
+# With one scanline, if all have the same; or a function that makes a new array of those at some of the channels.
+Wavelengths = NDArray | Callable[[NDArray], NDArray]
+
 
 class Measured(NamedTuple):
     """Some channels of some scanlines, (scanline, row, channel), with fill values left in."""
 
-    wavelength_nm: NDArray  # with one scanline, if all have the same
+    wavelength_nm: Wavelengths
     signal: NDArray
     noise: NDArray  # negative or NaN marks a bad channel
     saturated: NDArray | None = None  # (scanline, row)
@@ -46,47 +50,58 @@ class Layout:
 
     def __init__(self, parts: Sequence[Part]) -> None:
         self.rows: list[NDArray] = []  # for each band, (pixel, place)
-        samples, sources, sample, slot, start = [], [], 0, 0, 0
+        samples, sources, slot, start = [], [], 0, 0
         for normaliser, in_decibels, listed, shift_nm in parts:
             count, channels = normaliser.table.shape[:2]
             rows, weights = (np.arange(count)[:, None], np.ones((count, 1))) if listed is None else _padded(listed)
-            own, places = np.arange(channels), rows.shape[1]
-            samples.append(np.column_stack(np.broadcast_arrays(sample + own, channels, places, slot, own, in_decibels)))
+            places = rows.shape[1]
+            samples.append(np.column_stack(np.broadcast_arrays(0, 0, places, slot, np.arange(channels), in_decibels)))
             sources.append(
                 np.stack(np.broadcast_arrays(start + rows * channels, weights, np.c_[np.ravel(shift_nm)]), -1)
             )
             self.rows.append(rows)
-            sample, slot, start = sample + places * channels, slot + places, start + count * channels
-        self.samples, self._sources = sample, np.concatenate(sources, axis=1, dtype="f4")
-        sun = np.concatenate([part.normaliser.table.reshape(-1, intake.SUN_SIZE) for part in parts])
-        self.tables = {"samples": np.concatenate(samples).astype("i4"), "sun_table": sun}
-
-    def inputs(self, bands: Sequence[Measured]) -> dict[str, NDArray]:
-        """The kernels', for the pixels of one scanline after another."""
-        scanlines, first = len(bands[0].signal), 0
-        raw = np.empty((3, scanlines, len(self._sources), self.samples), "f4")
-        for rows, (wavelength_nm, signal, noise, _) in zip(self.rows, bands):
-            size, in_order = rows.shape[1] * signal.shape[2], np.array_equal(rows.ravel(), range(signal.shape[1]))
-            for target, values, origin in zip(raw, (wavelength_nm, signal, noise), (ORIGIN_NM, 0, 0)):
-                values = (values if in_order else values.take(rows.ravel(), axis=1)).reshape(
-                    len(values), len(rows), size
-                )
-                with np.errstate(over="ignore", invalid="ignore"):
-                    np.subtract(values, origin, out=target[..., first : first + size], casting="unsafe")
-            first += size
-        inputs = dict(zip(("raw_nm", "raw_signal", "raw_noise"), raw.reshape(3, -1, self.samples)))
-        return inputs | {"sources": np.tile(self._sources, (scanlines, 1, 1))}
+            slot, start = slot + places, start + count * channels
+        self._samples, self._sources = np.concatenate(samples, dtype="i4"), np.concatenate(sources, axis=1, dtype="f4")
+        self._band = np.repeat(range(len(parts)), [len(own) for own in samples])
+        self._sun = np.concatenate([part.normaliser.table.reshape(-1, intake.SUN_SIZE) for part in parts])
+        self.samples = int(self._samples[:, intake.SOURCES].sum())  # of a pixel, at most
 
     def pack(self, bands: Sequence[Measured], columns: NDArray) -> Packed:
-        """For those of the bands' channels, counted through one band after another."""
-        return self.tables | {"samples": self.tables["samples"][columns]}, self.inputs(bands)
+        """Those channels, counted through one band after another, for the pixels of one scanline after another."""
+        samples, scanlines, first = self._samples[columns], len(bands[0].signal), 0
+        shape = scanlines * len(self._sources), samples[:, intake.SOURCES].sum()
+        inputs = {name: np.empty(shape, "f4") for name in ("raw_nm", "raw_signal", "raw_noise")}
+        for number, (rows, band) in enumerate(zip(self.rows, bands)):
+            own = np.flatnonzero(self._band[columns] == number)
+            samples[own, intake.FIRST], samples[own, intake.STRIDE] = first + np.arange(own.size), own.size
+            room = slice(first, first := first + rows.shape[1] * own.size)
+            targets = [array[:, room].reshape(scanlines, *rows.shape, own.size) for array in inputs.values()]
+            _lay_out(band, rows, samples[own, intake.COLUMN], targets)
+        tables = {"samples": samples, "sun_table": self._sun}
+        return tables, inputs | {"sources": np.tile(self._sources, (scanlines, 1, 1))}
 
     def normalised(self, bands: Sequence[Measured]) -> dict[str, NDArray]:
         """The spectral scene variables (scanline, pixel, channel), made on the host."""
-        made = plan.normalise(CpuBackend(), self.tables, self.inputs(bands))
+        made = plan.normalise(CpuBackend(), *self.pack(bands, np.arange(len(self._samples))))
         made = {name: values.reshape(len(bands[0].signal), len(self._sources), -1) for name, values in made.items()}
         spectra = {"normalized_radiance": made["ratio"], "normalized_radiance_error": made["ratio_error"]}
         return spectra | {"wavelength": made["seen_nm"].astype(float) + ORIGIN_NM}
+
+
+def _lay_out(band: Measured, rows: NDArray, channels: NDArray, targets: list[NDArray]) -> None:
+    """Fill those (scanline, pixel, place, channel) of the wavelengths, the signal and the noise."""
+    in_order = np.array_equal(rows.ravel(), range(band.signal.shape[1]))
+
+    def placed(values: NDArray) -> NDArray:
+        return values.reshape(len(values), *rows.shape, values.shape[2]) if in_order else values.take(rows, axis=1)
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        nm = band.wavelength_nm(channels) if callable(band.wavelength_nm) else band.wavelength_nm.take(channels, axis=2)
+        nm -= ORIGIN_NM
+        targets[0][...] = placed(nm)
+        for target, values in zip(targets[1:], map(placed, (band.signal, band.noise))):
+            for own, places in runs(channels, np.arange(channels.size)):
+                target[..., places] = values[..., own]
 
 
 def _padded(sources: RowWeights) -> tuple[NDArray, NDArray]:

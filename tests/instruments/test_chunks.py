@@ -59,7 +59,7 @@ def test_it_agrees_with_netcdf(storage, direct, memory, tmp_path, caplog, monkey
 @pytest.mark.parametrize("seed", range(20))
 def test_any_chunk_shape_will_do(seed, tmp_path, monkeypatch):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(chunks, "_MOST_RUNS", 16 * (seed % 2))
+    monkeypatch.setattr("gpuprof.core.arrays._MOST_RUNS", 16 * (seed % 2))
     monkeypatch.setattr(chunks, "MEMORY_BYTES", int(rng.choice([30, 300, 3000])))
     storage = {"chunksizes": rng.integers(1, np.add(SHAPE, 1)), "shuffle": seed % 3 > 0}
     expected = write(tmp_path / "x.nc", SHAPE, datatype=rng.choice(["f4", "u2", "i1"]), **storage)

@@ -12,7 +12,8 @@ from gpuprof.instruments.irradiance import Normaliser
 from gpuprof.instruments.source import Companions
 from gpuprof.retrieval import pipeline
 from gpuprof.retrieval.products import PROFILE
-from gpuprof_kernels.profile import intake
+from gpuprof_kernels.cpu.launcher import CpuBackend
+from gpuprof_kernels.profile import intake, plan
 from profiles.granules import simulated_swath, write_granule
 
 
@@ -42,9 +43,30 @@ def test_rows_are_normalised_and_averaged(in_decibels):
     assert np.isnan(found["normalized_radiance"][:, 3]).all()
 
 
-def test_raw_blocks_give_what_normalised_ones_give(tmp_path):
-    granule = write_granule(tmp_path, simulated_swath(3, 4))
-    given = granule.radiance, settings.load(output={"spectra": True}), "cpu", Companions(**granule.companions)
+def test_only_the_wanted_channels_are_packed_whatever_their_order():
+    rng, pairs = np.random.default_rng(0), [(np.array([row + 1, row]), np.array([0.3, 0.7])) for row in (0, 2)]
+    parts, bands = [], []
+    for rows, channels, sources in (2, 9, None), (4, 12, pairs):
+        table = rng.uniform(0.5, 1, (rows, channels, intake.SUN_SIZE)).astype("f4")
+        parts.append(raw.Part(Normaliser(np.arange(channels), None, table), False, sources, np.zeros(2)))
+        signal, noise, distance = rng.uniform(0.1, 0.2, (3, 5, rows, channels))
+        bands.append(raw.Measured(distance + table[..., intake.SUN_NM] + 320, signal, noise))
+    layout, columns = raw.Layout(parts), np.array([10, 12, 14, 0, 4, 8, 20, 19, 12, 1])
+    whole, (tables, inputs) = layout.normalised(bands), layout.pack(bands, columns)
+    assert inputs["raw_signal"].shape == (10, 4 + 2 * 6)
+    packed = plan.normalise(CpuBackend(), tables, inputs)
+    assert np.isfinite(packed["ratio"]).all()
+    for ours, theirs in ("ratio", "normalized_radiance"), ("ratio_error", "normalized_radiance_error"):
+        assert_array_equal(packed[ours], whole[theirs][..., columns].reshape(10, -1))
+
+
+@pytest.mark.parametrize("preset", ["standard", "fast"])
+def test_raw_blocks_give_what_normalised_ones_give(tmp_path, preset):
+    granule, chosen = (
+        write_granule(tmp_path, simulated_swath(3, 4)),
+        settings.load(preset=preset, output={"spectra": True}),
+    )
+    given = granule.radiance, chosen, "cpu", Companions(**granule.companions)
     fused, apart = (pipeline.Run(PROFILE._replace(takes_raw=own), *given).to_dataset() for own in (True, False))
     assert (fused["exit_status"] == 1).all()
     xr.testing.assert_equal(fused, apart)

@@ -36,7 +36,7 @@ def _handed_over(band: Band, ranges_nm: Ranges, settings: Settings) -> level1b.B
     typical = band.wavelength_nm(np.ma.median(sampled, axis=0).filled(np.nan), np.arange(band.channels))
 
     def reader(channels: NDArray) -> Callable[[slice], Callable[[], raw.Measured]]:
-        return band.reader(channels, lambda scanlines: band.wavelength_nm(coefficients[scanlines], channels))
+        return band.reader(channels, lambda lines: lambda own: band.wavelength_nm(coefficients[lines], channels[own]))
 
     pairs = [(np.array([row, row + 1]), np.full(2, 0.5)) for row in range(0, band.rows, 2)]
     own = level1b.Band(
