@@ -60,6 +60,9 @@ class _Slab:
                 self._kept = self._spill() if large else [self._joined(*tile) for tile in self._shapes]
             return self._kept
 
+    def forget(self) -> None:
+        self._kept = None
+
     def _joined(self, tile: _Tile, shape: tuple[int, ...]) -> NDArray:
         pieces = list(self._pieces(tile))
         return np.ascontiguousarray(pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=None)).reshape(shape)
@@ -202,6 +205,8 @@ class Spectra:
             start, stop = max(wanted.start, number * height), min(wanted.stop, (number + 1) * height)
             own = planes[start - wanted.start : stop - wanted.start]
             slab.copy(slice(start - number * height, stop - number * height), own)
+            if stop - start == height and self._index is not None:
+                slab.forget()  # no other block needs it, and the next slab finds its memory in the processor's cache
         if self._packed:
             return np.where(self._variable.missing(values), np.nan, self._variable.unpacked(values))
         return values

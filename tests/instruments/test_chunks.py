@@ -126,3 +126,15 @@ def test_a_full_temporary_folder_is_named(tmp_path, monkeypatch):
         pytest.raises(GpuprofError, match="No space left on device; set TMPDIR"),
     ):
         chunks.Spectra(file, "A/B/x", np.arange(3)).fetch(slice(1))()
+
+
+def test_a_block_keeps_no_slab_that_it_has_copied(tmp_path):
+    expected = write(tmp_path / "x.nc", (100, 40, 200), datatype="f4", chunksizes=(5, 40, 200), complevel=1)
+    with open_group(tmp_path / "x.nc") as file:
+        block = chunks.Spectra(file, "A/B/x", np.arange(10)).fetch(slice(None))
+        tracemalloc.start()
+        block()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        np.testing.assert_array_equal(block(), expected[..., :10])
+    assert peak < expected.nbytes / 4
