@@ -19,7 +19,7 @@ class ReferenceFile:
         with open_netcdf(self.path) as file:
             self.attrs = dict(file.__dict__)
             self._variables = {
-                name: (v.dimensions, np.ma.filled(v[...].astype(float), np.nan), getattr(v, "units", None))
+                name: (v.dimensions, v[...], getattr(v, "units", None))
                 for name, v in file.variables.items()
                 if isinstance(v, netCDF4.Variable) and np.dtype(v.dtype).kind in "fiu"
             }
@@ -39,6 +39,10 @@ class ReferenceFile:
 
     def read(self, name: str, dimensions: tuple[str, ...], units: str | None = None) -> NDArray:
         """A complete variable, with `dimensions` in that order and each of their coordinates ascending."""
+        return self.read_as_stored(name, dimensions, units).astype(float, order="C")
+
+    def read_as_stored(self, name: str, dimensions: tuple[str, ...], units: str | None = None) -> NDArray:
+        """The same in the file's own type, for one that is large."""
         if name not in self:
             raise InputError(f"{self.path}: no variable `{name}`; it has {', '.join(self._variables) or 'none'}")
         stored, values, stored_units = self._variables[name]
@@ -46,10 +50,11 @@ class ReferenceFile:
             raise InputError(f"{self.path}: `{name}` must have dimensions {dimensions}, not {stored}")
         if units and stored_units and stored_units != units:
             raise InputError(f"{self.path}: `{name}` must be in {units}, not {stored_units}")
-        if not (values.size and np.isfinite(values).all()):
+        if not values.size or np.ma.is_masked(values) or not np.isfinite(values := np.asarray(values)).all():
             raise InputError(f"{self.path}: `{name}` has missing values")
         values = values.transpose([stored.index(d) for d in dimensions])
         for axis, dimension in enumerate(dimensions):
             if dimension in self:
-                values = values.take(np.argsort(self._variables[dimension][1]), axis)
+                order = np.argsort(np.ma.filled(self._variables[dimension][1].astype(float), np.nan))
+                values = values.take(order, axis)
         return values

@@ -29,7 +29,7 @@ class Terrain:
             _nearest(self.latitude_deg, latitude_deg),
             _nearest(self.longitude_deg, (longitude_deg - west) % 360 + west),
         )
-        return self.altitude_m[cell]
+        return self.altitude_m[cell].astype(float)
 
     def pressure_hpa(self, latitude_deg: NDArray, longitude_deg: NDArray) -> NDArray:
         """At the nearest cell's height."""
@@ -47,5 +47,5 @@ def _nearest(axis: NDArray, values: NDArray) -> NDArray:
 @cache
 def load(path: PathLike | None) -> Terrain:
     file = ReferenceFile(path, "terrain.nc")
-    altitude = file.read("altitude", ("latitude", "longitude"), "m")
+    altitude = file.read_as_stored("altitude", ("latitude", "longitude"), "m")
     return Terrain(file.axis("latitude"), file.axis("longitude"), altitude, file.version)

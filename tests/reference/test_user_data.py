@@ -11,7 +11,7 @@ from gpuprof import InputError
 from gpuprof.core import settings
 from gpuprof.forward import atmosphere
 from gpuprof.instruments import synthetic
-from gpuprof.reference import spectra
+from gpuprof.reference import spectra, terrain
 
 WAVELENGTH = np.arange(250, 346, 0.5)
 
@@ -87,3 +87,15 @@ def test_a_tropopause_based_profile_follows_the_tropopause(tmp_path):
 def test_heights_above_the_ground_are_refused(tmp_path):
     with pytest.raises(InputError, match="km above the tropopause"):
         atmosphere.complete(synthetic.swath(1, 1), climatology(tmp_path / "tb.nc", np.arange(0, 60.0)))
+
+
+@pytest.mark.parametrize("dtype", ["i2", "f4"])
+def test_terrain_is_read_in_any_type_and_order_but_must_be_whole(tmp_path, dtype):
+    heights = xr.DataArray([[10.0, 20], [30, 40]], {"longitude": [90, -90], "latitude": [45, -45]}, name="altitude")
+    encoding = {"altitude": {"dtype": dtype, "_FillValue": -999}}
+    heights.to_netcdf(tmp_path / "whole.nc", encoding=encoding)
+    found = terrain.load(tmp_path / "whole.nc").height_m(np.array([40, -40]), np.array([-80, 80]))
+    assert (found.tolist(), found.dtype) == ([30, 20], float)
+    heights.where(heights > 10).to_netcdf(tmp_path / "holed.nc", encoding=encoding)
+    with pytest.raises(InputError, match="`altitude` has missing values"):
+        terrain.load(tmp_path / "holed.nc")
