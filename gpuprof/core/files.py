@@ -7,7 +7,7 @@ import re
 import secrets
 import shutil
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
@@ -68,6 +68,13 @@ def check_netcdf(path: PathLike) -> None:
 def open_hdf5(path: PathLike) -> h5py.File:
     """With HDF5's default locking, as a library that is shared with netCDF refuses any other."""
     return _opened(path, h5py.File, netcdf_faults.hidden_hdf5_fault)
+
+
+def expect(paths: Iterable[PathLike | None]) -> None:
+    """Say which files are about to be opened, so that one process can try them all. Faults show as each is opened."""
+    with suppress(OSError):
+        if hdf5 := [Path(p).resolve() for p in paths if p and netcdf_faults.is_hdf5(Path(p))]:
+            rehearsal.fault(netcdf_faults.hidden_hdf5_fault, *hdf5)
 
 
 def read_text(path: PathLike, limit_bytes: int, fallback_encoding: str | None = None) -> str:

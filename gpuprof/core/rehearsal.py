@@ -5,31 +5,50 @@ import gc
 import os
 import signal
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import NoReturn
 
+Reader = Callable[[Path], str | None]
+
 # A loop burns CPU time and a slow disk or a tape does not, so those may take as long as they need.
 CPU_SECONDS = 10
+_SOUND, _UNSETTLED = "", "?"  # the second if the reader raised an error, which the caller is about to meet for itself
+_MOST_VERDICTS = 4096
+_verdicts: dict[tuple, str] = {}
 
 
-def fault(reader: Callable[[Path], str | None], path: Path) -> str | None:
-    """What `reader` finds wrong with the file, or does to the process. Any one state of a file is tried once."""
+def fault(reader: Reader, path: Path, *next_paths: Path) -> str | None:
+    """What `reader` finds wrong with the file, or does to the process. Any one state of a file is tried once.
+
+    Forking costs more than trying a file, so the child goes on to those that will be asked about next.
+    """
+    keys = {each: _key(reader, each) for each in (path, *next_paths)}
+    known = {each: _verdicts.get(key, _UNSETTLED) for each, key in keys.items()}
+    if untried := [each for each, verdict in known.items() if verdict == _UNSETTLED]:
+        if len(_verdicts) > _MOST_VERDICTS:
+            _verdicts.clear()
+        for each, verdict in zip(untried, _in_child(reader, untried)):
+            known[each] = _verdicts[keys[each]] = verdict
+    return None if known[path] in (_SOUND, _UNSETTLED) else known[path]
+
+
+def _key(reader: Reader, path: Path) -> tuple:
     status = path.stat()
-    with suppress(_Unsettled):
-        return _settled(reader, path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
-    return None
+    return reader, path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-class _Unsettled(Exception):
-    """The reader raised an error, which the caller is about to meet for itself."""
+def _verdict(reader: Reader, path: Path) -> str:
+    """On one line."""
+    try:
+        return " ".join((reader(path) or _SOUND).split())
+    except Exception:
+        return _UNSETTLED
 
 
-@lru_cache(maxsize=4096)
-def _settled(reader: Callable[[Path], str | None], path: Path, state: tuple[int, ...]) -> str | None:
-    """`state` only keys the cache."""
+def _in_child(reader: Reader, paths: list[Path]) -> list[str]:
+    """The verdicts, as far as the first file that is not sound."""
     answer, channel = os.pipe()
     try:
         with warnings.catch_warnings():
@@ -38,16 +57,15 @@ def _settled(reader: Callable[[Path], str | None], path: Path, state: tuple[int,
     except (AttributeError, OSError):  # Windows, or no room for a process
         child = None
     if child == 0:
-        _play(reader, path, channel)
+        _play(reader, paths, channel)
     os.close(channel)
+    verdicts: list[str] = []
     with os.fdopen(answer, "rb") as pipe:
         if child is None:
-            try:
-                return reader(path)
-            except Exception:
-                raise _Unsettled from None
+            return [_verdict(reader, paths[0])]
         try:
-            said = pipe.readline().decode()
+            while len(verdicts) < len(paths) and not any(verdicts) and (said := pipe.readline()):
+                verdicts.append(said.decode().strip())
         except BaseException:  # Ctrl-C
             os.kill(child, signal.SIGKILL)
             raise
@@ -55,17 +73,14 @@ def _settled(reader: Callable[[Path], str | None], path: Path, state: tuple[int,
             ending = 0
             with suppress(ChildProcessError):  # if the program ignores SIGCHLD
                 ending = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    if said == "?\n":
-        raise _Unsettled
-    if said:
-        return said.strip() or None
+    if len(verdicts) == len(paths) or any(verdicts):
+        return verdicts
     if ending == -signal.SIGPROF:
-        return "its header is damaged: the HDF5 library never finishes reading it"
-    return "it crashes the library that reads it, so it is damaged or not a file of this kind"
+        return [*verdicts, "its header is damaged: the HDF5 library never finishes reading it"]
+    return [*verdicts, "it crashes the library that reads it, so it is damaged or not a file of this kind"]
 
 
-def _play(reader: Callable[[Path], str | None], path: Path, channel: int) -> NoReturn:
-    said = "?"
+def _play(reader: Reader, paths: list[Path], channel: int) -> NoReturn:
     try:
         import resource  # which Windows lacks
 
@@ -74,9 +89,12 @@ def _play(reader: Callable[[Path], str | None], path: Path, channel: int) -> NoR
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
         signal.signal(signal.SIGPROF, signal.SIG_DFL)
-        signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
-        said = " ".join((reader(path) or "").split())
+        for path in paths:
+            signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
+            os.write(channel, f"{(verdict := _verdict(reader, path))}\n".encode(errors="replace"))
+            if verdict:
+                break
+    except BaseException:
+        os.write(channel, f"{_UNSETTLED}\n".encode())
     finally:
-        with suppress(OSError):
-            os.write(channel, f"{said}\n".encode(errors="replace"))
         os._exit(0)

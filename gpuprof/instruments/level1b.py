@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpuprof.core.arrays import Ranges, in_ranges, weighted_mean
 from gpuprof.core.errors import InputError
-from gpuprof.core.files import PathLike
+from gpuprof.core.files import PathLike, expect
 from gpuprof.core.flags import Reason
 from gpuprof.core.group import Group
 from gpuprof.core.labelled import Bundle, Labelled, as_dataset
@@ -129,6 +129,7 @@ class Level1b:
         else:
             self.calibration = self._files = catalogue.choose(settings, days[0])
             self._sun_path = self._choose_irradiance(companions.irradiance, days[0])
+            expect(self._files.values())
             self.sun, companions = sun(self._sun_path, instrument), companions._replace(irradiance=self._sun_path)
         self._bands: list[_Prepared] = []
         scaling = _SCALINGS[settings.level1b.earth_sun_scaling]

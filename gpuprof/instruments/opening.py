@@ -14,7 +14,7 @@ import numpy as np
 from gpuprof.core.arrays import Ranges
 from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
-from gpuprof.core.files import PathLike
+from gpuprof.core.files import PathLike, expect
 from gpuprof.core.group import Group, open_group
 from gpuprof.core.settings import Settings, with_defaults
 from gpuprof.forward import coverage
@@ -93,6 +93,7 @@ def _opened(
         yield SceneSource(given, "scenes", needs), settings
         return
     if not is_zarr(given):
+        expect([given, *companions])
         with open_group(given) as file:
             for instrument in registry.INSTRUMENTS.values():
                 if ranges_nm and instrument.recognises(file):

@@ -44,6 +44,34 @@ def test_every_command_names_a_file_that_hangs_hdf5(scenes, tmp_path, monkeypatc
         assert "bad.nc: its header is damaged" in capsys.readouterr().err + caplog.text, command
 
 
+def test_one_child_tries_an_orbits_files(tmp_path, monkeypatch):
+    granule, forks, fork = write_granule(tmp_path, simulated_swath(1, 2)), [], os.fork
+    monkeypatch.setattr(os, "fork", lambda: forks.append(1) or fork())
+    gpuprof.retrieve(granule.radiance, **granule.companions)
+    assert len(forks) == 1
+
+
+@pytest.mark.parametrize("trouble", ["hangs", "crashes", "raises", "is wrong"])
+def test_of_files_that_are_tried_together_only_the_bad_ones_are_blamed(tmp_path, monkeypatch, trouble):
+    def reader(path):
+        while path.stem == "hangs":
+            pass
+        if path.stem == "crashes":
+            os.kill(os.getpid(), signal.SIGSEGV)
+        if path.stem == "raises":
+            raise OSError
+        return "it is wrong" if path.stem == "is wrong" else None
+
+    monkeypatch.setattr(rehearsal, "CPU_SECONDS", 0.2)
+    paths = [tmp_path / name for name in ("first", trouble, "third", "is wrong.too")]
+    for path in paths:
+        path.touch()
+    assert rehearsal.fault(reader, *paths) is None
+    first, second, third, last = (rehearsal.fault(reader, path) for path in paths)
+    assert (first, third, last) == (None, None, "it is wrong")
+    assert {"hangs": "never finishes", "raises": "None"}.get(trouble, trouble) in str(second)
+
+
 def test_a_reader_that_crashes_is_survived(scenes):
     assert "crashes" in rehearsal.fault(lambda path: os.kill(os.getpid(), signal.SIGSEGV), scenes)
 
