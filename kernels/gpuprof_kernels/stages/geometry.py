@@ -14,11 +14,14 @@ from gpuprof_kernels.primitives import (
     Real,
     Scratch,
     f32,
+    highest,
     log,
+    lowest,
     maximum,
     minimum,
     scratch,
     sqrt,
+    where,
 )
 from gpuprof_kernels.profile.layout import (
     AIR,
@@ -62,17 +65,24 @@ def warming(p: int, state: Field1) -> Real:
     return state[TEMPERATURE, p] * (ONE / TEMPERATURE_SCALE_K)
 
 
-def mean_temperature(p: int, met: Field2, top: Real, bottom: Real) -> Real:
-    """Mean between two values of ln p. `met` holds ln p, ascending, and K; it is constant beyond its ends."""
-    last = met.shape[1] - 1
+def mean_temperature(p: int, met: Field2, top: Real, bottom: Real, stop: int) -> tuple[Real, int]:
+    """Mean between two values of ln p. `met` holds ln p, ascending, and K; it is constant beyond its ends.
+
+    Its levels from `stop` on are passed over. The second result is the `stop` for the layer above.
+    """
+    last, needed = met.shape[1] - 1, stop
     total = met[1, 0, p] * maximum(minimum(bottom, met[0, 0, p]) - top, ZERO)
     total += met[1, last, p] * maximum(bottom - maximum(top, met[0, last, p]), ZERO)
-    for k in range(last):
+    for k in range(stop - 2, -1, -1):
         above, below = met[0, k, p], met[0, k + 1, p]
-        start, stop = maximum(top, above), minimum(bottom, below)
-        along = (HALF * (start + stop) - above) / maximum(below - above, f32(1e-6))
-        total += maximum(stop - start, ZERO) * (met[1, k, p] + along * (met[1, k + 1, p] - met[1, k, p]))
-    return total / (bottom - top)
+        start, end = maximum(top, above), minimum(bottom, below)
+        along = (HALF * (start + end) - above) / maximum(below - above, f32(1e-6))
+        total += maximum(end - start, ZERO) * (met[1, k, p] + along * (met[1, k + 1, p] - met[1, k, p]))
+        lower = where(above > top, ONE, ZERO)
+        if not highest(lower):
+            break
+        needed -= lowest(lower)
+    return total / (bottom - top), needed
 
 
 def surface_altitude_km(pressure_hpa: Real) -> Real:
@@ -123,10 +133,10 @@ def trace_rays(
     ln_pressure, altitude = log(pressure), surface_altitude_km(pressure)
     radius = EARTH_KM + altitude
     height = scratch(LEVELS, f32)
-    height[SHELLS] = ZERO
+    height[SHELLS], stop = ZERO, met.shape[1]
     for shell in range(SHELLS - 1, -1, -1):
         top, bottom = LN_FRACTION[shell], LN_FRACTION[shell + 1]
-        kelvin = mean_temperature(p, met, ln_pressure + top, ln_pressure + bottom)
+        kelvin, stop = mean_temperature(p, met, ln_pressure + top, ln_pressure + bottom, stop)
         height[shell] = height[shell + 1] + climb(altitude + height[shell + 1], kelvin, bottom - top)
         weight = (radius + height[shell]) * (radius + height[shell + 1]) * (AIR_DU_PER_HPA / (EARTH_KM * EARTH_KM))
         amounts[surface, shell, AIR, p] = weight * pressure * (FRACTION[shell + 1] - FRACTION[shell])
@@ -154,11 +164,11 @@ def trace_rays(
 
 def describe_layers(item: int, p: int, scene: Field1, met: Field2, levels: Field1, layers: Field2) -> None:
     """Temperature and altitudes of the retrieval layers. The open top layer is cut at a quarter of its pressure."""
-    altitude = surface_altitude_km(scene[GROUND_HPA, p])
+    altitude, stop = surface_altitude_km(scene[GROUND_HPA, p]), met.shape[1]
     for layer in range(LAYERS - 1, -1, -1):
         bottom = log(levels[layer + 1, p])
         top = log(levels[layer, p] if layer else f32(0.25) * levels[1, p])
-        kelvin = mean_temperature(p, met, top, bottom)
+        kelvin, stop = mean_temperature(p, met, top, bottom, stop)
         thickness = climb(altitude, kelvin, bottom - top)
         layers[LAYER_K, layer, p] = kelvin
         layers[BOTTOM_KM, layer, p] = altitude

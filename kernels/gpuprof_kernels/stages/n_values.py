@@ -67,4 +67,4 @@ def measure_channel(
 
 
 def average_temperature(layer: int, p: int, umkehr_ln_hpa: Table1, met: Field2, umkehr_k: Field1) -> None:
-    umkehr_k[layer, p] = mean_temperature(p, met, umkehr_ln_hpa[layer], umkehr_ln_hpa[layer + 1])
+    umkehr_k[layer, p] = mean_temperature(p, met, umkehr_ln_hpa[layer], umkehr_ln_hpa[layer + 1], met.shape[1])[0]
