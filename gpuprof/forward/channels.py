@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from gpuprof.core.arrays import within
 from gpuprof.core.errors import InputError
 from gpuprof.core.flags import Reason
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.settings import Settings
 from gpuprof.forward import sampling
 from gpuprof.reference import correction_table as table_format
@@ -18,7 +18,7 @@ from gpuprof_kernels.profile import layout, plan
 _SHAPES, _MAX_ASYMMETRY = (1.0, 10.0), 0.5  # the second of the width
 _MAX_REACH_NM = 4.5  # of a slit; the fine grid's margin beyond the table's range
 _CALIBRATION_NM = 5.0  # errors of calibration are alike over about twice this distance
-_ROUGH_CHANNEL_STEP = 4
+_ROUGH_CHANNEL_STEP = 4  # among those that are fitted
 _NEAR_MISFIT = 1.7e5  # at a tolerance of 1. From further off, a second rough step mostly spares a full one
 _MAX_SPREAD_NM = 10.0  # of one channel, among an instrument's rows
 MIN_WIDTH_STEPS = 1.1  # a narrower slit falls between the fine grid's points
@@ -60,7 +60,7 @@ def expendable(windows_nm: Sequence[tuple[float, float]], settings: Settings) ->
     return in_uv1 & ~in_uv1.all() & settings.fit.uv2_only
 
 
-def extents_nm(scenes: xr.Dataset) -> NDArray:
+def extents_nm(scenes: Labelled) -> NDArray:
     """Each channel's least and greatest wavelength, (2, channel). Those beyond the table are taken for damage."""
     wavelength = scenes["wavelength"].values
     ends = np.array([np.fmin.reduce(wavelength), np.fmax.reduce(wavelength)], float)
@@ -76,7 +76,7 @@ def thinned(numbers: NDArray, settings: Settings) -> list[NDArray]:
 
 
 def select(
-    scenes: xr.Dataset,
+    scenes: Labelled,
     extent_nm: NDArray,
     windows_nm: Sequence[tuple[float, float]],
     settings: Settings,
@@ -148,12 +148,13 @@ def _controls(settings: Settings) -> NDArray:
 
 def rough_tables(channels: Channels, slots: int, settings: Settings) -> dict[str, NDArray]:
     """Those of the first iteration, which only has to find a good place at which to linearise the second."""
-    taken = np.flatnonzero(channels.numbers % _ROUGH_CHANNEL_STEP == 0)
+    thinning = min(settings.fit.channel_steps)
+    taken = np.flatnonzero(channels.numbers % (_ROUGH_CHANNEL_STEP * thinning) == 0)
     tables = _spectral_tables(channels, taken, sampling.for_settings(settings, rough=True), slots)
     tables["controls"] = _controls(settings)
     tables["controls"][layout.COST_TOLERANCE] = 0  # it is never the last
     if settings.fit.max_iterations > 2:
-        tables["controls"][layout.NEAR_MISFIT] = _NEAR_MISFIT * settings.fit.cost_tolerance**0.5
+        tables["controls"][layout.NEAR_MISFIT] = _NEAR_MISFIT * settings.fit.cost_tolerance**0.5 / thinning
     return {plan.ROUGH + name: table for name, table in tables.items()}
 
 

@@ -1,9 +1,9 @@
 """A block of scenes, checked and packed for the retrieval."""
 
 import numpy as np
-import xarray as xr
 
 from gpuprof.core.flags import FATAL, Reason
+from gpuprof.core.labelled import Labelled
 from gpuprof.core.settings import Settings
 from gpuprof.forward import atmosphere, bands, channels, measurement, state
 from gpuprof.reference import climatology
@@ -12,7 +12,7 @@ from gpuprof_kernels.profile import layout, plan
 
 
 class Problem:
-    def __init__(self, scenes: xr.Dataset, settings: Settings) -> None:
+    def __init__(self, scenes: Labelled, settings: Settings) -> None:
         self.scenes, self.settings, self._extent_nm = scenes, settings, channels.extents_nm(scenes)
         self.air = atmosphere.check(scenes, settings)
         self.used = channels.select(scenes, self._extent_nm, settings.fit.windows_nm, settings)
@@ -24,6 +24,7 @@ class Problem:
         own, inputs = measurement.spectra(scenes, np.append(used.columns, band_columns))
         tables |= own | measurement.rules(used, settings) | channels.tables_for(used, slots, settings)
         tables |= climatology.load(settings.data.climatology).for_kernels
+        tables |= state.unknowns("common_mode" in scenes, settings)
         if settings.fit.rough_start and settings.fit.max_iterations > 1:
             tables |= channels.rough_tables(used, slots, settings)
 

@@ -6,6 +6,7 @@ Both depend on the settings alone, never on the pixels, so that no pixel's resul
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,17 +21,22 @@ from gpuprof_kernels.profile import layout
 RANGE_NM = 258.0, 389.0
 _SOURCE_STEP_NM = 0.005
 SOURCE_NM = np.arange(RANGE_NM[0] - 1, RANGE_NM[1] + 1, _SOURCE_STEP_NM)  # resolves the reference spectra
-# ln(radiance) is nearly linear in a small cross section and in the logarithm of a large one. The
-# turn comes at unit optical depth along a typical slant path.
-_TURN_PER_DU = 1 / 1200
+# ln(radiance) is nearly linear in a small cross section and in the logarithm of a large one. The turn comes at unit
+# optical depth along the light's path. Nodes are placed for a long path, and interpolated for a short one, since the
+# light that matters where the cross section is large has crossed only the top of the ozone.
+_TURN_PER_DU, _LATE_TURN_PER_DU = 1 / 1200, 1 / 350
 # How far ln(radiance) bends along each of `coordinates`, relative to the first.
 METRIC = np.array([1.0, 0.7, 0.7, 0.03])
+_ALONG_METRIC = np.array([1.0, 0.1, 0.1, 0.003])  # a point's place between two nodes goes mostly by its cross section
 # Where light first reaches the troposphere the Jacobians bend sharply, and they are interpolated only linearly.
-_GROUND_APPEARS_NM, _CLOSER = (291.0, 310.0), 0.5
-_ROUGH_SPACING = 0.75  # for the first iteration; any coarser, and a few pixels need another
+_GROUND_APPEARS_NM, _CLOSER = (291.0, 315.0), 0.5
+_ROUGH_SPACING = 0.75, 1.5  # the first iteration doubles the spacing, within these; coarser, and pixels need another
+_ANCHORS_NM = 268.5, 310.5, 331.5  # nodes just beyond the reach of the usual windows' slits, so that none is wasted
 MAX_SHIFT_NM = 0.12  # by which each of the two shifts moves the slit; what lies beyond acts to first order
 _SO2_PERIOD_NM = 2.2  # between its bands
-_MAX_DETOUR = 0.12  # how far a point may lie off the line between its nodes, in node spacings
+# How far a point may lie off the line between its nodes, over the spacing squared. The error of a detour grows with
+# its square, and that along the line with the fourth power of the spacing.
+_MAX_DETOUR = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +63,9 @@ def optics(wavelength_nm: NDArray, ozone: NDArray, centre_nm: NDArray | float = 
     return table
 
 
-def coordinates(wavelength_nm: NDArray, ozone: NDArray) -> NDArray:
+def coordinates(wavelength_nm: NDArray, ozone: NDArray, turn_per_du: float = _TURN_PER_DU) -> NDArray:
     """Four numbers (point, 4) that fix every optical depth, chosen so that ln(radiance) is smooth in them."""
-    scale = ozone[0] + _TURN_PER_DU
+    scale = ozone[0] + turn_per_du
     return np.column_stack([np.log(scale), ozone[1] / scale, ozone[2] / scale, wavelength_nm])
 
 
@@ -90,47 +96,64 @@ def deposit(values: NDArray, step_nm: float) -> NDArray:
     return np.sum(gathered, axis=1)[:, 4:-4]
 
 
-def _project(points: NDArray, left: NDArray, right: NDArray) -> tuple[NDArray, NDArray]:
+def _project(points: NDArray, left: NDArray, right: NDArray, metric: NDArray) -> tuple[NDArray, NDArray]:
     """How far along the line from `left` to `right` each point lies (0 to 1), and what is left over."""
-    line = (right - left) * METRIC
-    along = np.clip(np.sum((points - left) * METRIC * line, axis=-1) / np.sum(line * line, axis=-1), 0, 1)
+    line = (right - left) * metric
+    along = np.clip(np.sum((points - left) * metric * line, axis=-1) / np.sum(line * line, axis=-1), 0, 1)
     return along, points - left - along[:, None] * (right - left)
+
+
+def _march(points: NDArray, node_spacing: float) -> list[int]:
+    """From the first point to the last, each time to the farthest that keeps the stretch short and straight."""
+    nodes = [0]
+    while (start := nodes[-1]) < len(points) - 1:
+        ahead = points[start:]
+        closer = _CLOSER if _GROUND_APPEARS_NM[0] < ahead[0, 3] < _GROUND_APPEARS_NM[1] else 1
+        too_far = np.linalg.norm((ahead - ahead[0]) * METRIC, axis=1) > closer * node_spacing
+        end = max(int(np.argmax(too_far)) - 1, 1) if too_far.any() else len(ahead) - 1
+        while (
+            end > 1
+            and np.linalg.norm(_project(ahead[:end], ahead[0], ahead[end], METRIC)[1] * METRIC, axis=1).max()
+            > _MAX_DETOUR * closer * node_spacing**2
+        ):
+            end -= 1
+        nodes.append(start + end)
+    return nodes
 
 
 @remembered
 def _choose_nodes(points: NDArray, node_spacing: float) -> NDArray:
-    """March along the grid, each time to the farthest point that keeps the stretch short and straight."""
+    """Between two anchors, they are drawn together until no short stretch is left over."""
+    anchors = np.unique([0, *np.searchsorted(points[:, 3], _ANCHORS_NM), len(points) - 1])
     nodes = [0]
-    while (start := nodes[-1]) < len(points) - 1:
-        ahead = points[start : start + 100]
-        spacing = node_spacing * (_CLOSER if _GROUND_APPEARS_NM[0] < ahead[0, 3] < _GROUND_APPEARS_NM[1] else 1)
-        too_far = np.linalg.norm((ahead - ahead[0]) * METRIC, axis=1) > spacing
-        end = max(int(np.argmax(too_far)) - 1, 1) if too_far.any() else len(ahead) - 1
-        while (
-            end > 1
-            and np.linalg.norm(_project(ahead[:end], ahead[0], ahead[end])[1] * METRIC, axis=1).max()
-            > _MAX_DETOUR * spacing
-        ):
-            end -= 1
-        nodes.append(start + end)
+    for first, last in pairwise(anchors):
+        best = _march(points[first : last + 1], node_spacing)
+        for share in np.linspace(0.98, 0.5, 25):
+            if len(closer := _march(points[first : last + 1], share * node_spacing)) > len(best):
+                break
+            best = closer
+        nodes += [first + node for node in best[1:]]
     return np.array(nodes)
 
 
-def _refinement(points: NDArray, nodes: NDArray) -> tuple[NDArray, NDArray]:
-    """Each point's place between its nodes, and the weights (point, 10) of their values and derivatives.
+def _refinement(points: NDArray, nodes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Each point's place between its nodes, the weights (point, 10) of their values and derivatives, and the
+    weights (2, point) of their derivatives by the layers' optical depths.
 
-    The weights make a cubic Hermite curve along the line between the nodes, and a first-order step off it.
+    The first weights make a cubic Hermite curve along the line between the nodes, and a first-order step off it. The
+    second make a straight line of those derivatives times the cross section, which bend less than half as much.
     """
     stretch = np.minimum(np.searchsorted(nodes, np.arange(len(points)), "right") - 1, nodes.size - 2)
     left, right = points[nodes[stretch]], points[nodes[stretch + 1]]
-    along, detour = _project(points, left, right)
-    weights = []
+    along, detour = _project(points, left, right, _ALONG_METRIC)
+    weights, by_depth = [], []
     for node, other, t in (left, right, along[:, None]), (right, left, 1 - along[:, None]):
         move = t * (1 - t) ** 2 * (other - node) + (1 - t) * detour
         scale = np.exp(node[:, :1])  # from `coordinates` back to the coefficients, by which the kernels differentiate
         ozone = scale * np.column_stack([move[:, 0], move[:, 1:3] + node[:, 1:3] * move[:, :1]])
         weights += [(1 + 2 * t) * (1 - t) ** 2, ozone, move[:, 3:]]
-    return along, np.hstack(weights)
+        by_depth.append((1 - t[:, 0]) * np.exp(node[:, 0] - points[:, 0] + detour[:, 0]))
+    return along, np.hstack(weights), np.array(by_depth)
 
 
 def _bands(sigma: NDArray, step_nm: float) -> NDArray:
@@ -154,12 +177,15 @@ def _beside(light: NDArray, wavelength_nm: NDArray, step_nm: float) -> NDArray:
 
 def for_settings(settings: Settings, rough: bool = False) -> Sampling:
     forward, data = settings.forward, settings.data
-    spacing = max(forward.node_spacing, _ROUGH_SPACING * rough)
+    spacing = forward.node_spacing
+    if rough:
+        spacing = max(spacing, float(np.clip(2 * spacing, *_ROUGH_SPACING)))
     return _sample(forward.fine_step_nm, spacing, data)
 
 
 @cache
-def _sample(step_nm: float, node_spacing: float, data: Data) -> Sampling:
+def _spectra(step_nm: float, data: Data) -> tuple[NDArray, NDArray, NDArray]:
+    """The sun, the ozone's coefficients, and the kernels' table but for what depends on the nodes."""
     solar, so2_source = spectra.solar_spectrum(data.solar_spectrum), spectra.so2_cross_section(data.so2_cross_section)
     ozone_source = spectra.ozone_cross_section(data.ozone_cross_section, data.cold_ozone_tail)
     wavelength, light = _fine_nm(step_nm), np.interp(SOURCE_NM, solar.wavelength_nm, solar.irradiance)
@@ -168,23 +194,23 @@ def _sample(step_nm: float, node_spacing: float, data: Data) -> Sampling:
     )
     sun, ozone, so2 = gathered[0], gathered[1:4] / gathered[0], gathered[4] / gathered[0]
 
-    points = coordinates(wavelength, ozone)
-    nodes = _choose_nodes(points, node_spacing) if node_spacing else np.arange(wavelength.size)
-    along, weights = _refinement(points, nodes)
-    filling = raman.filling_moments(wavelength, sun, ozone[0])
-    fine = np.column_stack(
-        [
-            wavelength - layout.ORIGIN_NM,
-            ozone.T,
-            so2,
-            _bands(so2, step_nm),
-            along,
-            filling.T,
-            weights,
-            sun,
-            _beside(light, wavelength, step_nm),
-        ]
-    )
+    fine = np.zeros((wavelength.size, layout.FINE_SIZE))
+    fine[:, layout.FINE_NM] = wavelength - layout.ORIGIN_NM
+    fine[:, layout.FINE_SO2], fine[:, layout.FINE_SO2_BANDS] = so2, _bands(so2, step_nm)
+    fine[:, layout.FINE_RING : layout.FINE_WEIGHTS] = raman.filling_moments(wavelength, sun, ozone[0]).T
+    fine[:, layout.FINE_SUN :] = np.column_stack([sun, _beside(light, wavelength, step_nm)])
+    return sun, ozone, fine
+
+
+@cache
+def _sample(step_nm: float, node_spacing: float, data: Data) -> Sampling:
+    wavelength, (sun, ozone, fine) = _fine_nm(step_nm), _spectra(step_nm, data)
+    nodes = _choose_nodes(coordinates(wavelength, ozone), node_spacing) if node_spacing else np.arange(wavelength.size)
+    along, weights, by_depth = _refinement(coordinates(wavelength, ozone, _LATE_TURN_PER_DU), nodes)
+    fine = fine.copy()
+    fine[:, layout.FINE_OZONE : layout.FINE_OZONE_RIGHT] = (ozone * by_depth.sum(axis=0)).T
+    fine[:, layout.FINE_OZONE_RIGHT], fine[:, layout.FINE_POSITION] = ozone[0] * by_depth[1], along
+    fine[:, layout.FINE_WEIGHTS : layout.FINE_SUN] = weights
     return Sampling(step_nm, wavelength, sun, ozone, nodes, fine)
 
 

@@ -7,7 +7,7 @@ from gpuprof.core.settings import Settings, split_element
 from gpuprof.forward import column
 from gpuprof.forward.atmosphere import Given
 from gpuprof_kernels.constants import LAYERS
-from gpuprof_kernels.profile import layout
+from gpuprof_kernels.profile import layout, plan
 
 _UNITS = {
     "albedo_slope": "nm-1",
@@ -80,3 +80,14 @@ def prior_error(cloud_error: NDArray, common_mode: bool, settings: Settings) -> 
     state = state.repeat(cloud_error.size, axis=0)
     state[:, layout.BARED] *= cloud_error
     return state
+
+
+def unknowns(common_mode: bool, settings: Settings) -> dict[str, NDArray]:
+    """The kernels' lists of what to solve for. A rough step on thinned channels has too few for more than the scene."""
+    windows, free = len(settings.fit.windows_nm), prior_error(np.ones(1), common_mode, settings)[0] > 0
+    tables = {"unknowns": plan.unknowns(free, windows)}
+    if min(settings.fit.channel_steps) > 1:
+        scene, slots = column.state_rows(np.ones((1, LAYERS)), 1, windows, slot_count(settings))
+        slots[..., [layout.ALBEDO, layout.ALBEDO_SLOPE]] = 1
+        tables[plan.ROUGH + "unknowns"] = plan.unknowns(free & (scene[0] > 0), windows)
+    return tables

@@ -16,7 +16,7 @@ def ranges_nm(settings: Settings) -> Ranges:
 
 def retrieve_block(scenes: Labelled, settings: Settings, backend: Backend) -> Bundle:
     """Level 2 variables, on a `pixel` dimension, for standardised scenes."""
-    problem = Problem(scenes, settings)  # type: ignore[arg-type]
+    problem = Problem(scenes, settings)
     if settings.forward.correction == "pca":
         solved = pca.retrieve(backend, sampling.for_settings(settings), problem.job(), settings.output.spectra)
     else:

@@ -62,6 +62,7 @@ STAGES: tuple[Stage, ...] = (
     estimation.end_rough_start,
     diagnostics.characterise,
     diagnostics.measure_fit,
+    spikes.find_spikes,
     budget.propagate_errors,
     reflectivity.index_aerosol,
     summary.summarise,

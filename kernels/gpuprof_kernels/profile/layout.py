@@ -43,6 +43,11 @@ MAX_SLOTS = len(SLOT_NAMES)
 MAX_WINDOWS = 4
 MAX_STATE = FIRST_SLOT + MAX_WINDOWS * MAX_SLOTS
 
+# unknowns: the elements that a step solves for, ozone first, so that those held fixed cost nothing. For each, its place
+# in the state, its column of `jacobian`, and the half-open range of the windows that depend on it.
+ELEMENT, COLUMN, WINDOW_START, WINDOW_STOP = range(4)
+UNKNOWN_SIZE = 4
+
 # optics: a wavelength at which radiative transfer is solved (a "node"). The first four are optical
 # depths per DU: of ozone, as coefficients of 1, t and t^2 in scaled temperature, and of air.
 OZONE_0, OZONE_1, OZONE_2, AIR, ANISOTROPY, FROM_CENTRE_NM, AIR_PER_NM, RAMAN_SHARE = range(8)
@@ -58,9 +63,11 @@ LN_RADIANCE, BY_OZONE_0, BY_OZONE_1, BY_OZONE_2, BY_WAVELENGTH, RAMAN = range(LA
 NODE_SIZE = LAYERS + 12
 REFINED = 5  # rows from LN_RADIANCE on that carry a node to the fine grid
 
-# fine: a point of the fine grid. Columns from FINE_WEIGHTS on weight its two nodes' REFINED rows. FINE_SUN starts
-# a polynomial, in nm, for the sun beside the point.
-FINE_NM, FINE_OZONE, FINE_SO2, FINE_SO2_BANDS, FINE_POSITION, FINE_RING, FINE_WEIGHTS = 0, 1, 4, 5, 6, 7, 10
+# fine: a point of the fine grid. FINE_OZONE starts its three coefficients, times the sum of the weights of its two
+# nodes' derivatives by optical depth, and FINE_OZONE_RIGHT is the second node's part of the first. Columns from
+# FINE_WEIGHTS on weight the nodes' REFINED rows. FINE_SUN starts a polynomial, in nm, for the sun beside the point.
+FINE_NM, FINE_OZONE, FINE_OZONE_RIGHT, FINE_SO2, FINE_SO2_BANDS, FINE_POSITION = 0, 1, 4, 5, 6, 7
+FINE_RING, FINE_WEIGHTS = 8, 11
 FINE_SUN, SUN_TERMS = FINE_WEIGHTS + 2 * REFINED, 7
 FINE_SIZE = FINE_SUN + SUN_TERMS
 

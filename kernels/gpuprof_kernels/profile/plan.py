@@ -41,6 +41,14 @@ def _normal_blocks(columns: int, windows: int) -> NDArray:
     return np.array([(window, *corner) for window in range(windows) for corner in corners])
 
 
+def unknowns(free: NDArray, windows: int) -> NDArray:
+    """The table of that name, given which elements of the state may change. Every layer of ozone is listed."""
+    element = np.union1d(range(layout.LAYERS), np.flatnonzero(free))
+    window, slot = np.divmod(element - layout.FIRST_SLOT, (free.size - layout.FIRST_SLOT) // windows)
+    own, shared = (layout.FIRST_SLOT + slot, window, window + 1), np.broadcast_arrays(element, 0, windows)
+    return np.column_stack([element, *np.where(element < layout.FIRST_SLOT, shared, own)])
+
+
 def _intake_sizes(tables: Arrays) -> dict[str, int]:
     return {
         size: len(tables[name]) for size, name in (("seen", "samples"), ("met_level", "usual_ln_hpa")) if name in tables
@@ -60,8 +68,9 @@ def profile_job(tables: Arrays, inputs: Arrays, order: NDArray | None = None) ->
         "window": windows,
         "column": _columns(size, windows),
     }
-    for extent, name in ("node", "optics"), ("point", "fine"), ("channel", "channels"):
+    for extent, name in ("node", "optics"), ("point", "fine"), ("channel", "channels"), ("unknown", "unknowns"):
         sizes[extent] = max(len(tables.get(prefix + name, ())) for prefix in ("", ROUGH))
+    sizes["equation"] = sizes["unknown"] + 1
     return Job({**tables, "normal_blocks": blocks}, inputs, sizes | _intake_sizes(tables), order)
 
 
@@ -178,10 +187,13 @@ def retrieval_pass(job: Job, first: bool, iterations: int, results: Iterable[str
     steps += _iteration(job, prefix := ROUGH if first and ROUGH + "optics" in job.tables else "")
     if job.tables[prefix + "controls"][layout.NEAR_MISFIT]:
         steps += [step._replace(who=UNFINISHED) for step in (*_OZONE, *_iteration(job, prefix))]
-        steps += [Step(estimation.end_rough_start)]
+    steps += [Step(estimation.end_rough_start)] if prefix else []
     steps += [step._replace(who=UNFINISHED) for step in (*_OZONE, *_iteration(job))] * (iterations - 1)
-    last = [Step(diagnostics.characterise), Step(diagnostics.measure_fit, len(job.tables["windows"]))]
-    last += [Step(budget.propagate_errors), Step(reflectivity.index_aerosol), Step(summary.summarise)]
+    last = [Step(diagnostics.measure_fit, len(job.tables["windows"]))]
+    last += [Step(spikes.find_spikes)] if job.tables["controls"][layout.SPIKE_SIGMAS] else []
+    last += map(
+        Step, (diagnostics.characterise, budget.propagate_errors, reflectivity.index_aerosol, summary.summarise)
+    )
     steps += [step._replace(who=FINISHED) for step in last]
     return job.program(steps, (*_CARRIED, *results), _PREPARED)
 

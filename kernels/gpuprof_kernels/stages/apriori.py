@@ -49,14 +49,13 @@ from gpuprof_kernels.profile.layout import (
     OFFSET,
     STRATOSPHERE_LAYERS,
 )
-from gpuprof_kernels.stages.estimation import element, slot_count
+from gpuprof_kernels.stages.estimation import NO_COST, element, slot_count
 
 STANDARD_LEVELS_HPA = np.append(0.0, STANDARD_HPA * 2.0 ** (-np.arange(LAYERS)[::-1] / 2))  # Bak et al. 2024, 2.3
 _STANDARD = STANDARD_LEVELS_HPA.astype("f4")
 _LN_TOP, _POINTS_PER_LN = f32(np.log(TOP_HPA)), f32((COLUMN_POINTS - 1) / np.log(BOTTOM_HPA / TOP_HPA))
 _SHIFT_REACH = f32(1.2)  # in ln p, about 8 km: how far from the tropopause its movement is felt
 _MAX_SHIFT = f32(0.7)
-_NO_COST = f32("-inf")  # so that the first iteration cannot seem to have converged
 
 # Relative one-sigma departure from a monthly zonal mean, by hPa. Below 10 hPa it follows the rms departure of real
 # ozonesondes from LLM, at stations of even and of uneven quality. Planetary waves and the quasi-biennial oscillation
@@ -178,4 +177,4 @@ def start_state(
         prior_error[element(window, FIRST_SLOT + OFFSET, slot_count(state, windows)), p] *= census[window, MEAN, p]
     for i in range(state.shape[0]):
         state[i, p] = prior[i, p]
-    progress[COST, p] = _NO_COST
+    progress[COST, p] = NO_COST

@@ -27,6 +27,7 @@ from gpuprof_kernels.profile.layout import (
     CHANNEL_START,
     CHANNEL_STOP,
     CLOUD_ERROR_DU,
+    ELEMENT,
     FIRST_SLOT,
     FROM_CALIBRATION,
     FROM_CLOUD,
@@ -51,6 +52,7 @@ def propagate_errors(
     p: int,
     controls: Table1,
     windows: Index2,
+    unknowns: Index2,
     scene: Field1,
     wavelength: Field1,
     prior_error: Field1,
@@ -67,11 +69,14 @@ def propagate_errors(
     """
     with_column, slots = scratch((MAX_STATE, 2), f32), slot_count(prior_error, windows)
     for i in range(prior_error.shape[0]):
-        above, below = wide(ZERO), wide(ZERO)
+        with_column[i, 0] = with_column[i, 1] = ZERO
+    for i in range(unknowns.shape[0]):
+        above, below, own = wide(ZERO), wide(ZERO), unknowns[i, ELEMENT]
         for layer in range(LAYERS):
             term, high = covariance[i, layer, p] * prior_error[layer, p], f32(layer) < scene[STRATOSPHERE_LAYERS, p]
             above, below = above + where(high, term, wide(ZERO)), below + where(high, wide(ZERO), term)
-        with_column[i, 0], with_column[i, 1] = narrow(above) * prior_error[i, p], narrow(below) * prior_error[i, p]
+        with_column[own, 0] = narrow(above) * prior_error[own, p]
+        with_column[own, 1] = narrow(below) * prior_error[own, p]
 
     gains, sums = scratch(_COLUMNS, f32), scratch((_COLUMNS, _SUMS), f32)
     for column in range(_COLUMNS):

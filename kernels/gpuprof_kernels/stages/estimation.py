@@ -6,6 +6,7 @@ zero stays fixed. Only this module, `algebra`, `diagnostics` and `budget` comput
 
 from gpuprof_kernels.constants import LAYERS
 from gpuprof_kernels.primitives import (
+    HALF,
     ONE,
     TINY,
     ZERO,
@@ -35,9 +36,11 @@ from gpuprof_kernels.profile.layout import (
     CHANNEL_START,
     CHANNEL_STOP,
     CLOUD_FRACTION,
+    COLUMN,
     CORRELATION_KM,
     COST,
     COST_TOLERANCE,
+    ELEMENT,
     FIRST_SLOT,
     GROUND_HPA,
     ITERATIONS,
@@ -49,16 +52,20 @@ from gpuprof_kernels.profile.layout import (
     NORMAL_COLUMNS,
     NORMAL_ROWS,
     OUTCOME,
+    SHANNON,
     SO2,
     SO2_CONTRAST,
     SO2_ERROR_DU,
     SO2_HEIGHT,
     TEMPERATURE,
+    WINDOW_START,
+    WINDOW_STOP,
 )
-from gpuprof_kernels.stages.algebra import factorise, invert, multiply
+from gpuprof_kernels.stages.algebra import factorise, invert, ln_determinant
 
 RUNNING, CONVERGED, CAPPED, FAILED = map(f32, (layout.RUNNING, layout.CONVERGED, layout.CAPPED, layout.FAILED))
 _WAITING = f32(layout.WAITING)
+NO_COST = f32("-inf")  # so that a first iteration cannot seem to have converged
 _NUGGET = f32(1e-5)  # of uncorrelated variance, which makes the Gaussian correlation safely invertible
 _TRANSPORT_KM, _CHEMISTRY_KM = f32(26), f32(38)  # below the first winds rule ozone, and above the second sunlight does
 _HIGHEST_PLUME, _PLUME_STEP = f32(3), f32(3)  # ln hPa
@@ -69,8 +76,10 @@ _PLUME_DU = f32(0.4)
 _GREATEST_FALL, _LEAST_OZONE = f32(0.3), f32(0.02)  # of a layer's last value, and of its a priori
 
 
-def invert_prior(item: int, p: int, controls: Table1, layers: Field2, matrix: Wide2, precision: Wide2) -> None:
-    """The inverse of the ozone layers' a priori correlation.
+def invert_prior(
+    item: int, p: int, controls: Table1, layers: Field2, matrix: Wide2, precision: Wide2, information: Field1
+) -> None:
+    """The inverse of the ozone layers' a priori correlation, and its part of Shannon's information.
 
     That is exp(-(dz / length)^2), but for a share of the variance that is each layer's own: winds interleave thin
     sheets of air wherever ozone lives long enough to be carried.
@@ -83,7 +92,8 @@ def invert_prior(item: int, p: int, controls: Table1, layers: Field2, matrix: Wi
             distance = (layers[MIDDLE_KM, i, p] - layers[MIDDLE_KM, j, p]) / controls[CORRELATION_KM]
             matrix[i, j, p] = wide(exp(-distance * distance)) * smooth[i] * smooth[j]
         matrix[i, i, p] = ONE
-    factorise(p, matrix, LAYERS)
+    factorise(p, matrix, LAYERS, LAYERS)
+    information[SHANNON, p] = HALF * ln_determinant(p, matrix, LAYERS)
     invert(p, matrix, LAYERS, precision)
 
 
@@ -116,16 +126,53 @@ def _clip(x: Real, low: float, high: float) -> Real:
     return minimum(maximum(x, f32(low)), f32(high))
 
 
+def _set_equations(
+    p: int,
+    unknowns: Index2,
+    prior: Field1,
+    prior_error: Field1,
+    precision: Wide2,
+    normal: Field3,
+    trust: Real,
+    state: Field1,
+    matrix: Wide2,
+) -> Real:
+    """Fill the lower triangle, and the row below with the right-hand side. The result is the a priori's cost."""
+    size, last = unknowns.shape[0], normal.shape[1] - 1
+    error, departure, cost = scratch(MAX_STATE, f64), scratch(MAX_STATE, f64), wide(ZERO)
+    for i in range(size):
+        own = unknowns[i, ELEMENT]
+        error[i], departure[i] = (
+            prior_error[own, p],
+            (wide(state[own, p]) - prior[own, p]) / maximum(prior_error[own, p], TINY),
+        )
+        matrix[size, i, p] = ZERO if i < LAYERS else -departure[i]
+    for i in range(LAYERS):
+        for j in range(LAYERS):
+            matrix[size, j, p] -= precision[i, j, p] * departure[i]
+    for i in range(size):
+        cost -= matrix[size, i, p] * departure[i]
+        for j in range(i + 1):
+            matrix[i, j, p] = precision[i, j, p] if i < LAYERS else wide(ONE if i == j else ZERO)
+        scale, row = trust * error[i], unknowns[i, COLUMN]
+        for window in range(unknowns[i, WINDOW_START], unknowns[i, WINDOW_STOP]):
+            matrix[size, i, p] += scale * normal[window, last, row, p]
+            for j in range(i + 1):
+                if unknowns[j, WINDOW_START] <= window < unknowns[j, WINDOW_STOP]:
+                    matrix[i, j, p] += scale * error[j] * normal[window, row, unknowns[j, COLUMN], p]
+    return cost
+
+
 def take_step(
     item: int,
     p: int,
     controls: Table1,
     windows: Index2,
+    unknowns: Index2,
     scene: Field1,
     prior: Field1,
     prior_error: Field1,
     precision: Wide2,
-    dropping: Field1,
     normal: Field3,  # (window, column, column)
     matrix: Wide2,  # left holding the Cholesky factor of the inverse solution covariance
     state: Field1,  # where the forward model is linearised
@@ -136,7 +183,7 @@ def take_step(
 
     A finished pixel keeps its `state`, so while others in its tile go on it only repeats its last step.
     """
-    size, slots, last = state.shape[0], slot_count(state, windows), normal.shape[1] - 1
+    size, slots, last = unknowns.shape[0], slot_count(state, windows), normal.shape[1] - 1
     running = progress[OUTCOME, p] == RUNNING
     iteration = progress[ITERATIONS, p] + where(running, ONE, ZERO)
 
@@ -153,48 +200,24 @@ def take_step(
     widened = sqrt(controls[SO2_ERROR_DU] * controls[SO2_ERROR_DU] + state[SO2, p] * state[SO2, p])
     prior_error[SO2, p] = where(prior_error[SO2, p] > ZERO, widened, ZERO)
 
-    departure, step = scratch(MAX_STATE, f64), scratch(MAX_STATE, f64)
-    for i in range(size):
-        departure[i] = (wide(state[i, p]) - prior[i, p]) / maximum(prior_error[i, p], TINY)
-    cost = trust * misfit
-    multiply(p, precision, 0, LAYERS, departure, 0, LAYERS, step)
-    for i in range(size):
-        pull = step[i] if i < LAYERS else departure[i]
-        for j in range(i + 1):
-            matrix[i, j, p] = precision[i, j, p] if i < LAYERS else wide(ONE if i == j else ZERO)
-        step[i] = -pull
-        cost += pull * departure[i]
-    for window in range(normal.shape[0]):
-        for row in range(FIRST_SLOT + slots):
-            i = element(window, row, slots)
-            scale = trust * prior_error[i, p]
-            step[i] += scale * normal[window, last, row, p]
-            for column in range(row + 1):
-                j = element(window, column, slots)
-                matrix[i, j, p] += scale * prior_error[j, p] * normal[window, row, column, p]
-
-    factorise(p, matrix, size)
+    cost = trust * misfit + _set_equations(p, unknowns, prior, prior_error, precision, normal, trust, state, matrix)
+    factorise(p, matrix, size, size + 1)
     fall = wide(ZERO)  # in the cost, as the linear model expects it (Rodgers 2000, equation 5.29)
     for i in range(size):
-        total = step[i]
-        for k in range(i):
-            total -= matrix[i, k, p] * step[k]
-        step[i] = total * matrix[i, i, p]
-        fall += step[i] * step[i]
+        fall += matrix[size, i, p] * matrix[size, i, p]
     cost -= fall  # which leaves equation 2
+    for i in range(state.shape[0]):
+        solution[i, p] = state[i, p]
     for i in range(size - 1, -1, -1):
-        step[i] *= matrix[i, i, p]
+        step = matrix[size, i, p] * matrix[i, i, p]
         for k in range(i):
-            step[k] -= matrix[i, k, p] * step[i]
-        solution[i, p] = state[i, p] + prior_error[i, p] * step[i]
+            matrix[size, k, p] -= matrix[i, k, p] * step
+        solution[unknowns[i, ELEMENT], p] += prior_error[unknowns[i, ELEMENT], p] * step
 
     # The cost has settled if it hardly changed, or would not in another iteration. What the linear model misses grows
-    # with the square of its step. That does not hold of a plume, whose a priori follows its amount, and a
-    # spike may have been judged too far from the solution.
+    # with the square of its step. That does not hold of a plume, whose a priori follows its amount.
     drift = absolute(cost - progress[COST, p])
     plain = maximum(absolute(state[SO2, p]), absolute(solution[SO2, p])) < _PLUME_DU
-    for window in range(normal.shape[0]):
-        plain = plain & (dropping[window, p] == ZERO)
     drift = where(plain, minimum(fall * fall / _STRAIGHTNESS, drift), drift)
     settled = drift < controls[COST_TOLERANCE] * maximum(cost, wide(ONE))
     outcome = where(iteration < controls[MAX_ITERATIONS], RUNNING, CAPPED)
@@ -207,7 +230,7 @@ def take_step(
     # the forward model continues linearly beyond it.
     going = progress[OUTCOME, p] == RUNNING
     progress[OUTCOME, p] = where(going & (misfit < controls[NEAR_MISFIT]), _WAITING, progress[OUTCOME, p])
-    for i in range(size):
+    for i in range(state.shape[0]):
         target = solution[i, p]
         if i < LAYERS:
             target = maximum(target, maximum(_LEAST_OZONE * prior[i, p], _GREATEST_FALL * state[i, p]))
@@ -231,6 +254,6 @@ def take_step(
 
 
 def end_rough_start(item: int, p: int, progress: Field1) -> None:
-    """It counts as one iteration, whether it took one step or two."""
+    """It counts as one iteration, whether it took one step or two. Its cost, of other channels, is no measure."""
     progress[OUTCOME, p] = where(progress[OUTCOME, p] == _WAITING, RUNNING, progress[OUTCOME, p])
-    progress[ITERATIONS, p] = ONE
+    progress[ITERATIONS, p], progress[COST, p] = ONE, NO_COST

@@ -41,6 +41,7 @@ from gpuprof_kernels.profile.layout import (
     COS_VIEW,
     FINE_NM,
     FINE_OZONE,
+    FINE_OZONE_RIGHT,
     FINE_POSITION,
     FINE_RING,
     FINE_SO2,
@@ -210,7 +211,7 @@ def convolve(
             plain, plain_right = plain + seen, plain_right + seen * right
             so2, so2_bands = so2 + seen * fine[point, FINE_SO2], so2_bands + seen * fine[point, FINE_SO2_BANDS]
             absorbed += seen * fine[point, FINE_OZONE]
-            absorbed_right += seen * (fine[point, FINE_OZONE] * right)
+            absorbed_right += seen * fine[point, FINE_OZONE_RIGHT]
             ozone_1, ozone_2 = (
                 ozone_1 + seen * fine[point, FINE_OZONE + 1],
                 ozone_2 + seen * fine[point, FINE_OZONE + 2],
