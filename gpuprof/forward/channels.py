@@ -148,8 +148,11 @@ def _controls(settings: Settings) -> NDArray:
 
 def rough_tables(channels: Channels, slots: int, settings: Settings) -> dict[str, NDArray]:
     """Those of the first iteration, which only has to find a good place at which to linearise the second."""
-    thinning = min(settings.fit.channel_steps)
-    taken = np.flatnonzero(channels.numbers % (_ROUGH_CHANNEL_STEP * thinning) == 0)
+    steps, thinning = np.array(settings.fit.channel_steps), min(settings.fit.channel_steps)
+    strides = steps * -(-_ROUGH_CHANNEL_STEP * thinning // steps)  # multiples of the fit's own
+    taken = np.flatnonzero(
+        channels.numbers % np.where(channels.typical_nm < settings.fit.hartley_end_nm, *strides) == 0
+    )
     tables = _spectral_tables(channels, taken, sampling.for_settings(settings, rough=True), slots)
     tables["controls"] = _controls(settings)
     tables["controls"][layout.COST_TOLERANCE] = 0  # it is never the last

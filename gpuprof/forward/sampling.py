@@ -5,7 +5,7 @@ Both depend on the settings alone, never on the pixels, so that no pixel's resul
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -221,10 +221,15 @@ def window_tables(
 
     Each window has nodes of its own, since it has an albedo of its own.
     """
+    spans = np.searchsorted(grid.wavelength_nm[grid.nodes], np.add(needed_nm, [-grid.step_nm, grid.step_nm]))
+    return dict(_window_tables(grid, tuple(map(tuple, windows_nm)), tuple(map(tuple, spans.tolist())), slots))
+
+
+@lru_cache(maxsize=16)
+def _window_tables(grid: Sampling, windows_nm: tuple, node_spans: tuple, slots: int) -> dict[str, NDArray]:
     fine, fine_node, node_point, node_slots, described, bounds = [], [], [], [], [], []
     point_count = node_count = 0
-    for window, ((low, high), needed) in enumerate(zip(windows_nm, needed_nm)):
-        first, last = np.searchsorted(grid.wavelength_nm[grid.nodes], np.add(needed, [-grid.step_nm, grid.step_nm]))
+    for window, ((low, high), (first, last)) in enumerate(zip(windows_nm, node_spans)):
         nodes = grid.nodes[max(first - 1, 0) : last + 1]
         rows = grid.fine[nodes[0] : nodes[-1]].copy()
         nearby = (grid.wavelength_nm > low - grid.step_nm) & (grid.wavelength_nm < high + grid.step_nm)

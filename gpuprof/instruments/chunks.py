@@ -42,7 +42,6 @@ class _Tile(NamedTuple):
     column: int  # their number along the spectrum
     rows: slice
     channels: NDArray | None  # those that are kept, counted within a chunk; None for all
-    runs: Runs  # the wanted ones among those, and their places in the result
 
 
 class _Slab:
@@ -82,9 +81,9 @@ class _Slab:
             raise GpuprofError(f"{tempfile.gettempdir()}: {cause}") from error
         return starts
 
-    def copy(self, lines: slice, into: NDArray) -> None:
-        """`into` is (scanline, row, channel, plane)."""
-        for kept, (tile, (planes, scanlines, *rest)) in zip(self.load(), self._shapes):
+    def copy(self, lines: slice, routes: list[Runs], into: NDArray) -> None:
+        """`into` is (scanline, row, channel, plane). Each tile's route leads there from the channels that it keeps."""
+        for kept, route, (tile, (planes, scanlines, *rest)) in zip(self.load(), routes, self._shapes):
             for plane in range(planes):
                 if isinstance(kept, int):
                     assert self._file
@@ -94,7 +93,7 @@ class _Slab:
                 else:
                     values = kept[plane, lines]
                 values = values.view(into.dtype)[..., 0]
-                for own, places in tile.runs:
+                for own, places in route:
                     into[:, tile.rows, places, plane] = values[:, :, own]
 
 
@@ -164,19 +163,18 @@ class Spectra:
         count, most = -(-self._rows // rows), max(MEMORY_BYTES // (prod(self._chunk) * self._dtype.itemsize), 1)
         columns = np.unique(self._channels // channels).tolist()
         for column in columns:
-            places = np.flatnonzero(self._channels // channels == column)
-            wanted = self._channels[places] % channels
+            wanted = self._channels[self._channels // channels == column] % channels
             # A slab of one small chunk is kept as it inflates, and so is copied only once.
             if self._index is not None and count * len(columns) == 1 and most > 1:
-                yield _Tile(range(1), column, slice(0, self._rows), None, runs(wanted, places))
+                yield _Tile(range(1), column, slice(0, self._rows), None)
                 return
             for first in range(0, count, most):
                 across = range(first, min(first + most, count))
                 own = slice(first * rows, min(across.stop * rows, self._rows))
-                yield _Tile(across, column, own, wanted, runs(np.arange(places.size), places))
+                yield _Tile(across, column, own, wanted)
 
-    def fetch(self, scanlines: slice) -> Callable[[], NDArray]:
-        """Do now what needs the HDF5 library. The result does the rest, in any thread."""
+    def fetch(self, scanlines: slice) -> Callable[..., NDArray]:
+        """Do now what needs the HDF5 library. The result does the rest in any thread, for all channels or `some`."""
         wanted, height = range(self._scanlines)[scanlines], self._chunk[0]
         numbers = range(wanted.start // height, -(-wanted.stop // height))
         slabs = {number: self._last.get(number) or self._slab(number) for number in numbers}
@@ -198,13 +196,20 @@ class Spectra:
         slab.load()
         return slab
 
-    def _gather(self, wanted: range, slabs: dict[int, _Slab]) -> NDArray:
-        values = np.empty((len(wanted), self._rows, self._channels.size), self._dtype)
+    def _route(self, tile: _Tile, some: NDArray | slice) -> Runs:
+        column, within = np.divmod(self._channels, self._chunk[2])
+        kept = within if tile.channels is None else np.cumsum(column == tile.column) - 1
+        places = np.flatnonzero(column[some] == tile.column)
+        return runs(kept[some][places], places)
+
+    def _gather(self, wanted: range, slabs: dict[int, _Slab], some: NDArray | slice = slice(None)) -> NDArray:
+        values = np.empty((len(wanted), self._rows, self._channels[some].size), self._dtype)
+        routes = [self._route(tile, some) for tile in self._tiles]
         planes, height = values.view(f"u{self._bytes}").reshape(*values.shape, self._planes), self._chunk[0]
         for number, slab in slabs.items():
             start, stop = max(wanted.start, number * height), min(wanted.stop, (number + 1) * height)
             own = planes[start - wanted.start : stop - wanted.start]
-            slab.copy(slice(start - number * height, stop - number * height), own)
+            slab.copy(slice(start - number * height, stop - number * height), routes, own)
             if stop - start == height and self._index is not None:
                 slab.forget()  # no other block needs it, and the next slab finds its memory in the processor's cache
         if self._packed:

@@ -121,19 +121,24 @@ class Band(Group):
         return flags
 
     def reader(
-        self, channels: NDArray, wavelength_nm: Callable[[slice], raw.Wavelengths], scaling: NDArray | None = None
+        self, channels: NDArray, wavelength_nm: Callable[[slice], raw.Spectrum], scaling: NDArray | None = None
     ) -> Callable[[slice], Callable[[], raw.Measured]]:
         """`scaling` (scanline, row, 1) is for a signal in 16-bit integers."""
         spectra = [chunks.Spectra(self, n, channels) for n in (self.signal, self.noise, self.quality) if n in self]
         saturated = self.mask(self.quality, ["saturat"], 16)
 
-        def measured(scanlines: slice, stored: list[Callable[[], NDArray]]) -> raw.Measured:
-            signal, noise, *rest = (inflate() for inflate in stored)
-            if scaling is not None:
-                signal = np.where(signal == 65535, np.nan, signal * scaling[scanlines])
-            quality = rest[0] if rest else None
+        def measured(scanlines: slice, stored: list[Callable[..., NDArray]]) -> raw.Measured:
+            quality = stored[2]() if stored[2:] else None
+
+            def signal(own: NDArray) -> NDArray:
+                values = stored[0](own)
+                return values if scaling is None else np.where(values == 65535, np.nan, values * scaling[scanlines])
+
+            def noise(own: NDArray) -> NDArray:
+                return raw.spoilt(stored[1](own), None if quality is None else quality.take(own, axis=2))
+
             flagged = None if quality is None else level1b.mostly_saturated(quality, saturated)
-            return raw.Measured(wavelength_nm(scanlines), signal, raw.spoilt(noise, quality), flagged)
+            return raw.Measured(wavelength_nm(scanlines), signal, noise, flagged)
 
         return lambda scanlines: partial(measured, scanlines, [own.fetch(scanlines) for own in spectra])
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuprof.core.arrays import runs
 from gpuprof.forward.measurement import Packed
 from gpuprof.instruments.coadding import RowWeights
 from gpuprof.instruments.irradiance import Normaliser
@@ -14,16 +13,16 @@ from gpuprof_kernels.cpu.launcher import CpuBackend
 from gpuprof_kernels.profile import intake, plan
 from gpuprof_kernels.profile.layout import ORIGIN_NM
 
-# With one scanline, if all have the same; or a function that makes a new array of those at some of the channels.
-Wavelengths = NDArray | Callable[[NDArray], NDArray]
+# An array, or a function that makes a new one of some of its channels, so that those never asked for cost nothing.
+Spectrum = NDArray | Callable[[NDArray], NDArray]
 
 
 class Measured(NamedTuple):
     """Some channels of some scanlines, (scanline, row, channel), with fill values left in."""
 
-    wavelength_nm: Wavelengths
-    signal: NDArray
-    noise: NDArray  # negative or NaN marks a bad channel
+    wavelength_nm: Spectrum  # with one scanline, if all have the same
+    signal: Spectrum
+    noise: Spectrum  # negative or NaN marks a bad channel
     saturated: NDArray | None = None  # (scanline, row)
 
 
@@ -68,40 +67,39 @@ class Layout:
 
     def pack(self, bands: Sequence[Measured], columns: NDArray) -> Packed:
         """Those channels, counted through one band after another, for the pixels of one scanline after another."""
-        samples, scanlines, first = self._samples[columns], len(bands[0].signal), 0
+        samples, owned = self._samples[columns], [np.flatnonzero(self._band[columns] == n) for n in range(len(bands))]
+        taken = [_at(band, samples[own, intake.COLUMN]) for band, own in zip(bands, owned)]
+        scanlines, first = len(taken[0][1]), 0
         shape = scanlines * len(self._sources), samples[:, intake.SOURCES].sum()
         inputs = {name: np.empty(shape, "f4") for name in ("raw_nm", "raw_signal", "raw_noise")}
-        for number, (rows, band) in enumerate(zip(self.rows, bands)):
-            own = np.flatnonzero(self._band[columns] == number)
+        for rows, own, arrays in zip(self.rows, owned, taken):
             samples[own, intake.FIRST], samples[own, intake.STRIDE] = first + np.arange(own.size), own.size
             room = slice(first, first := first + rows.shape[1] * own.size)
-            targets = [array[:, room].reshape(scanlines, *rows.shape, own.size) for array in inputs.values()]
-            _lay_out(band, rows, samples[own, intake.COLUMN], targets)
+            for target, values in zip(inputs.values(), arrays):
+                _place(values, rows, target[:, room].reshape(scanlines, *rows.shape, own.size))
         tables = {"samples": samples, "sun_table": self._sun}
         return tables, inputs | {"sources": np.tile(self._sources, (scanlines, 1, 1))}
 
     def normalised(self, bands: Sequence[Measured]) -> dict[str, NDArray]:
         """The spectral scene variables (scanline, pixel, channel), made on the host."""
         made = plan.normalise(CpuBackend(), *self.pack(bands, np.arange(len(self._samples))))
-        made = {name: values.reshape(len(bands[0].signal), len(self._sources), -1) for name, values in made.items()}
+        made = {name: values.reshape(-1, len(self._sources), values.shape[1]) for name, values in made.items()}
         spectra = {"normalized_radiance": made["ratio"], "normalized_radiance_error": made["ratio_error"]}
         return spectra | {"wavelength": made["seen_nm"].astype(float) + ORIGIN_NM}
 
 
-def _lay_out(band: Measured, rows: NDArray, channels: NDArray, targets: list[NDArray]) -> None:
-    """Fill those (scanline, pixel, place, channel) of the wavelengths, the signal and the noise."""
-    in_order = np.array_equal(rows.ravel(), range(band.signal.shape[1]))
+def _at(band: Measured, channels: NDArray) -> list[NDArray]:
+    """Its wavelengths less ORIGIN_NM, its signal and its noise."""
+    nm, *rest = (values(channels) if callable(values) else values.take(channels, axis=2) for values in band[:3])
+    nm -= ORIGIN_NM
+    return [nm, *rest]
 
-    def placed(values: NDArray) -> NDArray:
-        return values.reshape(len(values), *rows.shape, values.shape[2]) if in_order else values.take(rows, axis=1)
 
+def _place(values: NDArray, rows: NDArray, target: NDArray) -> None:
+    """From (scanline, row, channel) to (scanline, pixel, place, channel)."""
+    in_order = np.array_equal(rows.ravel(), range(values.shape[1]))
     with np.errstate(over="ignore", invalid="ignore"):
-        nm = band.wavelength_nm(channels) if callable(band.wavelength_nm) else band.wavelength_nm.take(channels, axis=2)
-        nm -= ORIGIN_NM
-        targets[0][...] = placed(nm)
-        for target, values in zip(targets[1:], map(placed, (band.signal, band.noise))):
-            for own, places in runs(channels, np.arange(channels.size)):
-                target[..., places] = values[..., own]
+        target[...] = values.reshape(len(values), *target.shape[1:]) if in_order else values.take(rows, axis=1)
 
 
 def _padded(sources: RowWeights) -> tuple[NDArray, NDArray]:

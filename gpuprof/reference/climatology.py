@@ -27,10 +27,11 @@ class _Zonal:
     def corners(self, month: NDArray, latitude_deg: NDArray) -> list[tuple[NDArray, NDArray]]:
         """Flat (month, latitude) indices and weights of bilinear interpolation."""
         zones = self.latitude_deg.size
-        early, late = np.divmod(month - 0.5, 1)
-        south, north = np.divmod(np.interp(latitude_deg, self.latitude_deg, np.arange(zones)), 1)
+        zone = np.interp(latitude_deg, self.latitude_deg, np.arange(zones))
+        early, south = np.floor(month - 0.5).astype(int), zone.astype(int)
+        late, north = month - 0.5 - early, zone - south
         return [
-            (((early + i) % 12 * zones + np.minimum(south + j, zones - 1)).astype(int), in_time * in_latitude)
+            ((early + i) % 12 * zones + np.minimum(south + j, zones - 1), in_time * in_latitude)
             for i, in_time in enumerate((1 - late, late))
             for j, in_latitude in enumerate((1 - north, north))
         ]

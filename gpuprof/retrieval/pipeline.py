@@ -103,7 +103,7 @@ def process(
         try:
             return model(scenes)
         except InputError as error:
-            raise InputError(f"{source.name}: {error}") from None
+            raise InputError(f"{source.name}: {str(error).removeprefix(f'{source.name}: ')}") from None
 
     tasks = (partial(compute, block) for block in _within("read", source.blocks(size)))
     with counter(total, "pixel", progress) as advance, closing(_in_order(tasks, threads, "prepare")) as results:

@@ -2,6 +2,7 @@
 
 import ctypes
 from contextlib import nullcontext
+from itertools import accumulate
 from math import prod
 
 import numpy as np
@@ -15,31 +16,28 @@ _CACHE_LINE = 64
 _BLOCK_PIXELS = 4096  # enough to hide the cost of Python, and few enough to keep memory small
 
 
-def _tile(shape: tuple[int, ...], dtype: str) -> NDArray:
-    size = prod(shape) * LANES * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, "u1")
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(*shape, LANES)
-
-
 class CpuSwath:
     """Whole-swath arrays, and one tile of work arrays that stays in cache as the pixels go by."""
 
     def __init__(self, job: Job) -> None:
         self._job, self._arrays = job, dict(job.inputs)
-        self._tiles: dict[str, NDArray] = {}
+        self._described = {name: (table.ctypes.data, *table.shape, 0, 0) for name, table in job.tables.items()}
+        self._tiles: list[NDArray] = []
+
+    def _add_tiles(self, names: list[str]) -> None:
+        sizes = [prod(self._job.shapes[name]) * LANES * np.dtype(KINDS[name].dtype).itemsize for name in names]
+        starts = list(accumulate((size + -size % _CACHE_LINE for size in sizes), initial=0))
+        self._tiles.append(memory := np.zeros(starts[-1] + _CACHE_LINE, "u1"))
+        first = memory.ctypes.data + -memory.ctypes.data % _CACHE_LINE
+        self._described |= {name: (first + start, *self._job.shapes[name], 0, 0) for name, start in zip(names, starts)}
 
     def run(self, program: Pass, pixels: NDArray) -> None:
-        job, addresses = self._job, machine_code.addresses()
-        for name in job.work_arrays(program):
-            if name not in self._tiles:
-                self._tiles[name] = _tile(job.shapes[name], KINDS[name].dtype)
+        job, addresses, described = self._job, machine_code.addresses(), self._described
+        self._add_tiles([name for name in job.work_arrays(program) if name not in described])
         for name in program.stores:
             if name not in self._arrays:
                 self._arrays[name] = np.empty((job.pixels, *job.shapes[name]), "f4")
 
-        described = {name: (table.ctypes.data, *table.shape, 0, 0) for name, table in job.tables.items()}
-        described |= {name: (tile.ctypes.data, *tile.shape[:-1], 0, 0) for name, tile in self._tiles.items()}
         descriptors = {
             step: np.array([described[name][:DESCRIPTOR] for name in job.arguments(step)], "i8")
             for step in set(program.steps)

@@ -10,10 +10,10 @@ import tempfile
 import threading
 import zipfile
 from contextlib import suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
 
 from gpuprof_kernels.cache import cache_folder, cache_key, making
@@ -34,7 +34,7 @@ def target_machine(triple: str, cpu: str, features: str) -> Any:
 
 
 def _cache_path() -> Path:
-    key = cache_key(host(), llvm.get_process_triple(), version("numba"), version("llvmlite"))
+    key = cache_key(host(), llvm.get_process_triple(), llvmlite.__version__)  # each Numba has its own llvmlite
     return cache_folder() / f"kernels-{key}.zip"
 
 

@@ -191,9 +191,8 @@ def retrieval_pass(job: Job, first: bool, iterations: int, results: Iterable[str
     steps += [step._replace(who=UNFINISHED) for step in (*_OZONE, *_iteration(job))] * (iterations - 1)
     last = [Step(diagnostics.measure_fit, len(job.tables["windows"]))]
     last += [Step(spikes.find_spikes)] if job.tables["controls"][layout.SPIKE_SIGMAS] else []
-    last += map(
-        Step, (diagnostics.characterise, budget.propagate_errors, reflectivity.index_aerosol, summary.summarise)
-    )
+    last += [Step(diagnostics.characterise), Step(budget.propagate_errors)]
+    last += [Step(reflectivity.index_aerosol), Step(summary.summarise)]
     steps += [step._replace(who=FINISHED) for step in last]
     return job.program(steps, (*_CARRIED, *results), _PREPARED)
 
