@@ -165,10 +165,10 @@ class PolynomialBand(Band):
         return self.floats(name, (0, scanlines))
 
     def wavelength_nm(self, coefficients: NDArray, channels: NDArray) -> NDArray:
-        with np.errstate(invalid="ignore", over="ignore"):
-            return (
-                coefficients @ np.vander(channels - self._reference_column, coefficients.shape[-1], increasing=True).T
-            )
+        *pixels, terms = coefficients.shape
+        powers = np.vander(channels - self._reference_column, terms, increasing=True)
+        with np.errstate(invalid="ignore", over="ignore"):  # one large product is much quicker than many small
+            return (coefficients.reshape(-1, terms) @ powers.T).reshape(*pixels, channels.size)
 
     def first_wavelengths_nm(self) -> NDArray:
         return self.wavelength_nm(self.coefficients(slice(1))[0], np.arange(self.channels))

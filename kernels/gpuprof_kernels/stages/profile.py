@@ -24,13 +24,14 @@ from gpuprof_kernels.primitives import (
     scratch,
     where,
 )
-from gpuprof_kernels.profile.layout import AIR, AMOUNTS, GROUND_HPA, OZONE_0, OZONE_1, OZONE_2
+from gpuprof_kernels.profile.layout import AMOUNTS, GROUND_HPA, OZONE_0, OZONE_1, OZONE_2
 from gpuprof_kernels.shells import LEVEL_PATH, LEVELS, LN_FRACTION, RUNG_LEVEL, RUNGS, SHELLS, SLANT_PATHS
 from gpuprof_kernels.stages.geometry import warming
 
 # Columns of the knots' scratch array. A knot's slope depends on two secants, from _first_secant(k) on.
-_ABOVE, _LN_P, _WIDTH, _SECANT, _SLOPE, _BY_FIRST, _BY_SECOND = range(7)
-_KNOT_SIZE = 7
+_ABOVE, _PER_ABOVE, _LN_P, _WIDTH, _PER_WIDTH, _SECANT, _SLOPE, _BY_FIRST, _BY_SECOND = range(9)
+_KNOT_SIZE = 9
+_PATH_BLOCK = 2  # summed together, so that they overlap in time and share their loads
 _LAST = LAYERS - 1
 
 
@@ -42,9 +43,10 @@ def _fit_knots(p: int, levels: Field1, state: Field1, knots: Scratch) -> None:
     above = ZERO
     for k in range(LAYERS):
         above += maximum(state[k, p], f32(1e-6))
-        knots[k, _ABOVE], knots[k, _LN_P] = above, log(levels[k + 1, p])
+        knots[k, _ABOVE], knots[k, _PER_ABOVE], knots[k, _LN_P] = above, ONE / above, log(levels[k + 1, p])
     for k in range(_LAST):
         knots[k, _WIDTH] = knots[k + 1, _LN_P] - knots[k, _LN_P]
+        knots[k, _PER_WIDTH] = ONE / knots[k, _WIDTH]
         knots[k, _SECANT] = maximum(log(knots[k + 1, _ABOVE] / knots[k, _ABOVE]) / knots[k, _WIDTH], f32(1e-9))
     for k in range(LAYERS):
         j = _first_secant(k)
@@ -66,7 +68,7 @@ def _fit_knots(p: int, levels: Field1, state: Field1, knots: Scratch) -> None:
 
 
 def _add_secant(knots: Scratch, by_ln_above: Scratch, k: int, weight: Real) -> None:
-    change = weight / knots[k, _WIDTH]
+    change = weight * knots[k, _PER_WIDTH]
     by_ln_above[k] -= change
     by_ln_above[k + 1] += change
 
@@ -82,7 +84,7 @@ def _interpolate(knots: Scratch, ln_p: Real, interval: Real, by_ln_above: Scratc
     for k in range(lowest(interval), highest(interval) + 1):
         mine = where(interval == f32(k), ONE, ZERO)
         offset = mine * (ln_p - knots[k, _LN_P])
-        t = maximum(offset, ZERO) / knots[k, _WIDTH]
+        t = maximum(offset, ZERO) * knots[k, _PER_WIDTH]
         left, right = knots[k, _WIDTH] * t * (ONE - t) * (ONE - t), knots[k, _WIDTH] * t * t * (t - ONE)
         secant = offset - left - right
         base += mine * knots[k, _ABOVE]
@@ -113,10 +115,13 @@ def spread_ozone(
     for k in range(LAYERS):
         sensed[surface, k, 0, p] = sensed[surface, k, 1, p] = ZERO
     ln_surface, previous, warmer = log(scene[GROUND_HPA + surface, p]), ZERO, warming(p, state)
+    interval = ZERO
     for level in range(1, LEVELS):
-        ln_p, interval = ln_surface + LN_FRACTION[level], ZERO
-        for k in range(1, _LAST):
-            interval += where(ln_p >= knots[k, _LN_P], ONE, ZERO)
+        ln_p = ln_surface + LN_FRACTION[level]
+        for k in range(lowest(interval) + 1, _LAST):
+            interval = where(ln_p >= knots[k, _LN_P], f32(k), interval)
+            if highest(interval) < k:
+                break
         start, stop = knot_range(interval)
         for k in range(start, stop):
             by_ln_above[k] = ZERO
@@ -125,7 +130,7 @@ def spread_ozone(
         ozone, t = above - previous, shell_temperature[surface, level - 1, p] + warmer
         t_below = shell_temperature[surface, level, p] + warmer if level < SHELLS else ZERO
         for k in range(start, stop):
-            share = by_knot[surface, level, k, p] = by_ln_above[k] * above / knots[k, _ABOVE]
+            share = by_knot[surface, level, k, p] = by_ln_above[k] * above * knots[k, _PER_ABOVE]
             sensed[surface, k, 0, p] += share * (t - t_below)
             sensed[surface, k, 1, p] += share * (t * t - t_below * t_below)
         amounts[surface, level - 1, OZONE_0, p] = ozone
@@ -139,18 +144,22 @@ def spread_ozone(
 
 def sum_paths(surface: int, p: int, amounts: Field3, air_mass: Field3, paths: Field3) -> None:
     """The four amounts along every path, so that an optical depth costs four products at any wavelength."""
-    for path in range(SLANT_PATHS):
-        ozone_0, ozone_1, ozone_2, air = ZERO, ZERO, ZERO, ZERO
+    sums = scratch((_PATH_BLOCK, AMOUNTS), f32)
+    for last in range(SLANT_PATHS - 1, -1, -_PATH_BLOCK):
+        for b in range(_PATH_BLOCK):
+            for amount in range(AMOUNTS):
+                sums[b, amount] = ZERO
         for shell in range(SHELLS):
-            if LEVEL_PATH[shell + 1] > path:
+            if LEVEL_PATH[shell + 1] > last:  # a path that ends above a shell has no air mass in it
                 break
-            secant = air_mass[surface, shell, path, p]
-            ozone_0 += secant * amounts[surface, shell, OZONE_0, p]
-            ozone_1 += secant * amounts[surface, shell, OZONE_1, p]
-            ozone_2 += secant * amounts[surface, shell, OZONE_2, p]
-            air += secant * amounts[surface, shell, AIR, p]
-        paths[surface, path, OZONE_0, p], paths[surface, path, OZONE_1, p] = ozone_0, ozone_1
-        paths[surface, path, OZONE_2, p], paths[surface, path, AIR, p] = ozone_2, air
+            for b in range(_PATH_BLOCK):
+                for amount in range(AMOUNTS):
+                    sums[b, amount] += (
+                        air_mass[surface, shell, max(last - b, 0), p] * amounts[surface, shell, amount, p]
+                    )
+        for b in range(_PATH_BLOCK):
+            for amount in range(AMOUNTS):
+                paths[surface, max(last - b, 0), amount, p] = sums[b, amount]
     for amount in range(AMOUNTS):
         total = ZERO
         paths[surface, SLANT_PATHS, amount, p] = total
