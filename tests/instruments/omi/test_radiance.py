@@ -96,7 +96,8 @@ def test_the_scenes_are_those_that_the_files_were_made_from(clean, truth):
 
 
 def test_the_command_retrieves_the_simulated_ozone(original, truth, tmp_path):
-    (config := tmp_path / "exact.toml").write_text('[fit]\nhold = ["cloud_pressure"]')  # as the simulated ones are
+    config = tmp_path / "exact.toml"  # as the simulated cloud pressures are
+    config.write_text('[fit]\nhold = ["cloud_pressure"]\ncost_tolerance = 1e-5')
     assert main(["retrieve", *original.arguments, "--config", str(config), "-o", str(tmp_path / "out.nc"), "-q"]) == 0
     with gpuprof.open_l2(tmp_path / "out.nc") as found:
         assert (found.attrs["orbit"], found["exit_status"].shape) == (14600, (SCANLINES, ROWS))
