@@ -163,7 +163,7 @@ def read_sun(file: Group) -> Sun:
     band = Band(file, "irradiance")
     channels = np.sort(np.argsort(np.fmin.reduce(band.typical_nm()))[:_SOLAR_CHANNELS])
     wavelength, signal, error, _ = band.reader(channels)(slice(1))()
-    assert not callable(wavelength)
+    assert not (callable(wavelength) or callable(signal) or callable(error))
     with np.errstate(all="ignore"):
         signal = np.where((np.abs(signal) < _LARGEST_SIGNAL) & within(error, 0, _LARGEST_SIGNAL), signal, np.nan)
         variance = np.square(error / signal)
