@@ -66,6 +66,18 @@ def test_a_pixel_does_not_depend_on_its_neighbours_the_batch_or_the_threads(swat
     xr.testing.assert_equal(again, result.isel(pixel=chosen))
 
 
+def test_thinning_does_not_depend_on_the_other_rows(swath):
+    """Rows differ in wavelength, so a channel can lie below `hartley_end_nm` in one and above it in the next."""
+    scenes = swath.isel(pixel=slice(8)).drop_vars(["normalized_radiance", "normalized_radiance_error"])
+    scenes = gpuprof.simulate(scenes.assign(wavelength=scenes["wavelength"] + np.linspace(-2, 2, 8)[:, None]))
+    config = {"fit": {"channel_steps": [5, 3]}}
+    whole = gpuprof.retrieve(scenes, preset="fast", config=config, backend="cpu")
+    for pixel in 0, 7:
+        alone = gpuprof.retrieve(scenes.isel(pixel=[pixel]), preset="fast", config=config, backend="cpu")
+        assert alone["exit_status"] == 1
+        assert_array_equal(alone["ozone_profile"][0], whole["ozone_profile"][pixel])
+
+
 def test_an_instrument_that_is_not_as_stated_is_fitted(swath):
     stated = swath.isel(pixel=slice(0, 300, 15))
     real = stated.assign(wavelength=stated["wavelength"] + 0.01)

@@ -19,6 +19,7 @@ _SHAPES, _MAX_ASYMMETRY = (1.0, 10.0), 0.5  # the second of the width
 _MAX_REACH_NM = 4.5  # of a slit; the fine grid's margin beyond the table's range
 _CALIBRATION_NM = 5.0  # errors of calibration are alike over about twice this distance
 _ROUGH_CHANNEL_STEP = 4  # among those that are fitted
+_RUN = 32  # channels that `sum_normal` sums at a time
 _NEAR_MISFIT = 1.7e5  # at a tolerance of 1. From further off, a second rough step mostly spares a full one
 _MAX_SPREAD_NM = 10.0  # of one channel, among an instrument's rows
 MIN_WIDTH_STEPS = 1.1  # a narrower slit falls between the fine grid's points
@@ -120,12 +121,17 @@ def select(
     return Channels(windows_nm, taken, numbers[taken], bounds, np.concatenate(typical), slit, sound, flags)
 
 
-def _spectral_tables(channels: Channels, taken: NDArray, grid: sampling.Sampling, slots: int) -> dict[str, NDArray]:
+def _spectral_tables(
+    channels: Channels, taken: NDArray, stride: int, grid: sampling.Sampling, slots: int
+) -> dict[str, NDArray]:
+    """`stride` is about that of the `taken` channels' numbers. Runs go by those, whatever else a block holds."""
     reach = _reach_nm(channels.slit).max(axis=0) + 2 * sampling.MAX_SHIFT_NM
     needed = [(low - margin, high + margin) for (low, high), margin in zip(channels.windows_nm, reach)]
     tables = sampling.window_tables(grid, channels.windows_nm, needed, slots)
     tables["windows"] = np.hstack([np.searchsorted(taken, channels.bounds), tables.pop("fine_bounds")])
-    return tables | {"channels": np.column_stack([taken, channels.window[taken]])}
+    window = channels.window[taken]
+    run = window * (channels.numbers.max(initial=0) + 1) + channels.numbers[taken] // (_RUN * stride)
+    return tables | {"channels": np.column_stack([taken, window, np.searchsorted(run, run, "right")])}
 
 
 def _controls(settings: Settings) -> NDArray:
@@ -148,12 +154,12 @@ def _controls(settings: Settings) -> NDArray:
 
 def rough_tables(channels: Channels, slots: int, settings: Settings) -> dict[str, NDArray]:
     """Those of the first iteration, which only has to find a good place at which to linearise the second."""
-    steps, thinning = np.array(settings.fit.channel_steps), min(settings.fit.channel_steps)
-    strides = steps * -(-_ROUGH_CHANNEL_STEP * thinning // steps)  # multiples of the fit's own
-    taken = np.flatnonzero(
-        channels.numbers % np.where(channels.typical_nm < settings.fit.hartley_end_nm, *strides) == 0
-    )
-    tables = _spectral_tables(channels, taken, sampling.for_settings(settings, rough=True), slots)
+    (below, above), thinning = settings.fit.channel_steps, min(settings.fit.channel_steps)
+    starts_below, ends_below = np.transpose(channels.windows_nm) < settings.fit.hartley_end_nm
+    steps = np.lcm(np.where(starts_below, below, 1), np.where(ends_below, 1, above))  # fitted throughout each window
+    least = _ROUGH_CHANNEL_STEP * thinning
+    taken = np.flatnonzero(channels.numbers % (steps * -(-least // steps))[channels.window] == 0)
+    tables = _spectral_tables(channels, taken, least, sampling.for_settings(settings, rough=True), slots)
     tables["controls"] = _controls(settings)
     tables["controls"][layout.COST_TOLERANCE] = 0  # it is never the last
     if settings.fit.max_iterations > 2:
@@ -164,7 +170,7 @@ def rough_tables(channels: Channels, slots: int, settings: Settings) -> dict[str
 def tables_for(channels: Channels, slots: int, settings: Settings) -> dict[str, NDArray]:
     forward, data = settings.forward, settings.data
     grid = sampling.for_settings(settings)
-    tables = _spectral_tables(channels, np.arange(channels.columns.size), grid, slots)
+    tables = _spectral_tables(channels, np.arange(channels.columns.size), min(settings.fit.channel_steps), grid, slots)
     tables["controls"] = _controls(settings)
     return tables | table_format.load(data.correction_table).for_kernels(applied=forward.correction != "none")
 

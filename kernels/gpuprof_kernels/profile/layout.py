@@ -80,6 +80,9 @@ SLIT_CUTOFF = 8.0  # the slit is dropped where it falls under exp(-SLIT_CUTOFF)
 # windows: half-open index ranges of each fitting window.
 CHANNEL_START, CHANNEL_STOP, FINE_START, FINE_STOP = range(4)
 
+# channels: one of the job's channels, its window, and the row at which its run of neighbours ends.
+CHANNEL, WINDOW, RUN_STOP = range(3)
+
 # controls: scalars common to all pixels.
 FINE_STEP_NM, CORRELATION_KM, COST_TOLERANCE, MAX_ITERATIONS, LAYERED_SHARE = range(5)
 MAX_SHIFT_NM, SPIKE_SIGMAS, TEMPERATURE_ERROR_K, SO2_ERROR_DU, CALIBRATION_NM, NEAR_MISFIT = range(5, 11)

@@ -29,8 +29,8 @@ from gpuprof_kernels.shells import LEVEL_PATH, LEVELS, LN_FRACTION, RUNG_LEVEL, 
 from gpuprof_kernels.stages.geometry import warming
 
 # Columns of the knots' scratch array. A knot's slope depends on two secants, from _first_secant(k) on.
-_ABOVE, _PER_ABOVE, _LN_P, _WIDTH, _PER_WIDTH, _SECANT, _SLOPE, _BY_FIRST, _BY_SECOND = range(9)
-_KNOT_SIZE = 9
+_ABOVE, _LN_P, _WIDTH, _SECANT, _SLOPE, _BY_FIRST, _BY_SECOND = range(7)
+_KNOT_SIZE = 7
 _PATH_BLOCK = 2  # summed together, so that they overlap in time and share their loads
 _LAST = LAYERS - 1
 
@@ -43,10 +43,9 @@ def _fit_knots(p: int, levels: Field1, state: Field1, knots: Scratch) -> None:
     above = ZERO
     for k in range(LAYERS):
         above += maximum(state[k, p], f32(1e-6))
-        knots[k, _ABOVE], knots[k, _PER_ABOVE], knots[k, _LN_P] = above, ONE / above, log(levels[k + 1, p])
+        knots[k, _ABOVE], knots[k, _LN_P] = above, log(levels[k + 1, p])
     for k in range(_LAST):
         knots[k, _WIDTH] = knots[k + 1, _LN_P] - knots[k, _LN_P]
-        knots[k, _PER_WIDTH] = ONE / knots[k, _WIDTH]
         knots[k, _SECANT] = maximum(log(knots[k + 1, _ABOVE] / knots[k, _ABOVE]) / knots[k, _WIDTH], f32(1e-9))
     for k in range(LAYERS):
         j = _first_secant(k)
@@ -68,7 +67,7 @@ def _fit_knots(p: int, levels: Field1, state: Field1, knots: Scratch) -> None:
 
 
 def _add_secant(knots: Scratch, by_ln_above: Scratch, k: int, weight: Real) -> None:
-    change = weight * knots[k, _PER_WIDTH]
+    change = weight / knots[k, _WIDTH]
     by_ln_above[k] -= change
     by_ln_above[k + 1] += change
 
@@ -84,7 +83,7 @@ def _interpolate(knots: Scratch, ln_p: Real, interval: Real, by_ln_above: Scratc
     for k in range(lowest(interval), highest(interval) + 1):
         mine = where(interval == f32(k), ONE, ZERO)
         offset = mine * (ln_p - knots[k, _LN_P])
-        t = maximum(offset, ZERO) * knots[k, _PER_WIDTH]
+        t = maximum(offset, ZERO) / knots[k, _WIDTH]
         left, right = knots[k, _WIDTH] * t * (ONE - t) * (ONE - t), knots[k, _WIDTH] * t * t * (t - ONE)
         secant = offset - left - right
         base += mine * knots[k, _ABOVE]
@@ -130,7 +129,7 @@ def spread_ozone(
         ozone, t = above - previous, shell_temperature[surface, level - 1, p] + warmer
         t_below = shell_temperature[surface, level, p] + warmer if level < SHELLS else ZERO
         for k in range(start, stop):
-            share = by_knot[surface, level, k, p] = by_ln_above[k] * above * knots[k, _PER_ABOVE]
+            share = by_knot[surface, level, k, p] = by_ln_above[k] * above / knots[k, _ABOVE]
             sensed[surface, k, 0, p] += share * (t - t_below)
             sensed[surface, k, 1, p] += share * (t * t - t_below * t_below)
         amounts[surface, level - 1, OZONE_0, p] = ozone

@@ -35,6 +35,7 @@ from gpuprof_kernels.profile.layout import (
     BY_CLOUD,
     BY_HIDDEN,
     BY_OZONE_0,
+    CHANNEL,
     CLOUD_FRACTION,
     COMMON_MODE,
     COS_SUN,
@@ -77,6 +78,7 @@ from gpuprof_kernels.profile.layout import (
     TEMPERATURE,
     WIDTH,
     WIDTH_SLOPE,
+    WINDOW,
 )
 from gpuprof_kernels.stages.estimation import slot_count
 from gpuprof_kernels.stages.geometry import TEMPERATURE_SCALE_K
@@ -153,7 +155,7 @@ def convolve(
     controls: Table1,
     windows: Index2,
     window_centres: Table1,
-    channels: Index2,  # (item, 2): a channel, and its window
+    channels: Index2,
     fine: Table2,
     fine_node: Index1,
     node_point: Index1,  # the fine point at which each node lies
@@ -171,7 +173,7 @@ def convolve(
     jacobian: Field2,  # (item, column), times `used_weight`
 ) -> None:
     """One channel's residual in ln(slit * (radiance x sun) / slit * sun), and its derivatives."""
-    channel, window = channels[item, 0], channels[item, 1]
+    channel, window = channels[item, CHANNEL], channels[item, WINDOW]
     slots = slot_count(state, windows)
     own = FIRST_SLOT + window * slots
     moved = _exact_part(state[own + IRRADIANCE_SHIFT, p], controls), _exact_part(state[own + OZONE_SHIFT, p], controls)

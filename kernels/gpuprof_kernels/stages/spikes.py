@@ -21,6 +21,7 @@ from gpuprof_kernels.primitives import (
     where,
 )
 from gpuprof_kernels.profile.layout import (
+    CHANNEL,
     CHANNEL_START,
     CHANNEL_STOP,
     COST,
@@ -79,10 +80,10 @@ def drop_spikes(
 ) -> None:
     start, stop, last = windows[window, CHANNEL_START], windows[window, CHANNEL_STOP], jacobian.shape[1] - 1
     for item in range(start, stop):
-        misfit[item, p] = jacobian[item, last, p] * kept[channels[item, 0], p]
+        misfit[item, p] = jacobian[item, last, p] * kept[channels[item, CHANNEL], p]
     limit = _GROSS * _limit(p, controls[SPIKE_SIGMAS], start, stop, used_weight, misfit, excess)
     for item in range(start, stop):
-        factor = where(excess[item, p] > limit, ZERO, kept[channels[item, 0], p])
+        factor = where(excess[item, p] > limit, ZERO, kept[channels[item, CHANNEL], p])
         if highest(ONE - factor):
             used_weight[item, p] *= factor
             for column in range(last + 1):
