@@ -231,8 +231,8 @@ class Settings:
 
 PRESETS: dict[str, dict[str, Any]] = {
     "fast": {
-        "forward": {"node_spacing": 0.75, "fine_step_nm": 0.15},
-        "fit": {"channel_steps": [6, 3], "cost_tolerance": 1.0},
+        "forward": {"node_spacing": 0.9, "fine_step_nm": 0.15},
+        "fit": {"channel_steps": [5, 2], "cost_tolerance": 1.0},
     },
     "standard": {},
     "pca": {"forward": {"correction": "pca", "node_spacing": 0.0}},

@@ -31,7 +31,7 @@ def test_options_override_the_file_which_overrides_the_preset(tmp_path):
     path = tmp_path / "settings.toml"
     path.write_text('preset = "pca"\n[forward]\nfine_step_nm = 0.05\nring = true\n')
     chosen = settings.load(path, preset="fast", forward={"ring": False, "correction": None}).forward
-    assert asdict(chosen) == {"correction": "table", "ring": False, "node_spacing": 0.5, "fine_step_nm": 0.05}
+    assert asdict(chosen) == {"correction": "table", "ring": False, "node_spacing": 0.9, "fine_step_nm": 0.05}
 
 
 @pytest.mark.parametrize(
