@@ -69,7 +69,7 @@ def test_a_pixel_does_not_depend_on_its_neighbours_the_batch_or_the_threads(swat
 def test_thinning_does_not_depend_on_the_other_rows(swath):
     """Rows differ in wavelength, so a channel can lie below `hartley_end_nm` in one and above it in the next."""
     scenes = swath.isel(pixel=slice(8)).drop_vars(["normalized_radiance", "normalized_radiance_error"])
-    scenes = gpuprof.simulate(scenes.assign(wavelength=scenes["wavelength"] + np.linspace(-2, 2, 8)[:, None]))
+    scenes = gpuprof.simulate(scenes.assign(wavelength=scenes["wavelength"] + np.linspace(-3, 3, 8)[:, None]))
     config = {"fit": {"channel_steps": [5, 3]}}
     whole = gpuprof.retrieve(scenes, preset="fast", config=config, backend="cpu")
     for pixel in 0, 7:
