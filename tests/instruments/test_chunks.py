@@ -29,7 +29,10 @@ def write(path, shape, written=None, **storage):
 
 def check(reader, expected, rng):
     for start, count in [(0, 99), (36, 5), *rng.integers(1, 37, (6, 2))]:
-        np.testing.assert_array_equal(reader.fetch(slice(start, start + count))(), expected[start : start + count])
+        lines, some = slice(start, start + count), rng.permutation(expected.shape[2])[: rng.integers(6)]
+        inflate = reader.fetch(lines)
+        np.testing.assert_array_equal(inflate(some), expected[lines][..., some])
+        np.testing.assert_array_equal(inflate(), expected[lines])
 
 
 @pytest.mark.parametrize("memory", [1 << 20, 100])

@@ -1,5 +1,8 @@
 """The normalising stage against plain NumPy, and raw blocks against normalised ones."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -70,6 +73,15 @@ def test_raw_blocks_give_what_normalised_ones_give(tmp_path, preset):
     fused, apart = (pipeline.Run(PROFILE._replace(takes_raw=own), *given).to_dataset() for own in (True, False))
     assert (fused["exit_status"] == 1).all()
     xr.testing.assert_equal(fused, apart)
+
+
+def test_the_command_retrieves_level_1b_without_its_slowest_imports(tmp_path):
+    granule = write_granule(tmp_path, simulated_swath(2, 2))
+    options = [word for name, path in granule.companions.items() for word in (f"--{name}", path)]
+    script = "import sys; from gpuprof.cli import main; print(main(sys.argv[1:]), *sys.modules)"
+    command = [sys.executable, "-c", script, "retrieve", granule.radiance, *options, "-o", tmp_path / "ozone.nc"]
+    status, *modules = subprocess.check_output([*command, "--backend", "cpu"], text=True).split()
+    assert status == "0" and not {"xarray", "pandas", "numba"} & set(modules)
 
 
 def test_slits_are_fitted_once_for_each_irradiance(tmp_path, monkeypatch):

@@ -107,6 +107,22 @@ def test_spikes_are_counted_and_left_out_of_the_spectra(clean):
     assert_allclose(found["aerosol_index"], before["aerosol_index"], atol=0.1)
 
 
+def test_a_small_spike_is_found_once_the_fit_has_converged(clean):
+    hit = clean.copy(deep=True)
+    hit["normalized_radiance"][:, 200] *= 1.015  # seven times its error, and so not gross
+    found, before = (gpuprof.retrieve(each, ring=False, spectra=True) for each in (hit, clean))
+    assert (found["num_spikes"] == 1).all() and found["normalized_radiance"][:, 200].isnull().all()
+    assert (found["exit_status"] == 1).all()
+    assert_allclose(found["avg_residuals"], before["avg_residuals"], rtol=0.05)
+
+
+def test_fast_cures_a_plume_or_does_not_recommend_it():
+    scenes = plume(*(wild.Plume(*each) for each in ((100, 15), (450, 15), (250, 4), (200, 50))))
+    found = gpuprof.retrieve(scenes, preset="fast", ring=False)
+    assert (found["qa_value"] < 0.5).values.tolist() == [0, 0, 0, 1]
+    assert np.abs(error_du(found, scenes)[:3]).max() < 5
+
+
 def test_so2_is_found_at_any_height_and_heavy_plumes_are_not_recommended():
     truth = (100, 15), (450, 15), (250, 4), (200, 50)
     scenes = plume(*(wild.Plume(*each) for each in truth))
