@@ -11,7 +11,7 @@ from gpuprof_kernels.job import Backend
 
 BACKENDS = ("auto", "cpu", "cuda")
 # Estimates, in seconds. A GPU is taken to spare a job all its kernels' time, and none of the host's.
-_KERNELS_S = {"O3PROF": 100e-6, "O3TOT": 8e-6, "scenes": 30e-6}  # for a pixel on one core, by the product's label
+_KERNELS_S = {"O3PROF": 50e-6, "O3TOT": 8e-6, "scenes": 30e-6}  # for a pixel on one core, by the product's label
 _START_S, _COMPILE_S = 3.0, 60.0
 _log = logging.getLogger(__name__)
 _forgone_s = 0.0  # what a GPU would have spared this process so far
