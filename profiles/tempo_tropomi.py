@@ -30,7 +30,7 @@ class Files(NamedTuple):
 
 
 def simulated(instrument: str, scanlines: int = 2, rows: int = 3, day: str | None = None, **changes: Any) -> xr.Dataset:
-    """Noise-free scenes over the sea. Each of `changes` is a function of the scenes that gives a variable."""
+    """Noise-free scenes at sea level, even over land. Each of `changes` makes a variable from the scenes."""
     design = registry.INSTRUMENTS[instrument].design
     assert design
     scenes = synthetic.swath(scanlines, rows, design=design).drop_vars("tropopause_pressure")
