@@ -16,6 +16,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import groupby
 from math import prod
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -31,6 +32,7 @@ from gpuprof.core.group import Group, Variable
 
 MEMORY_BYTES = 1 << 25  # the most that is inflated at once, and the most that a slab keeps in memory
 _MOST_CHUNKS = 1 << 22  # whose places are worth listing
+_BUFFER_BYTES = 1 << 15  # so that small chunks are read several at a time
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
 _log = logging.getLogger(__name__)
 
@@ -236,11 +238,13 @@ class _Deflated(NamedTuple):
         """The tile's wanted bytes, in order."""
         places, size = index[tile.column, tile.across.start : tile.across.stop].tolist(), self._size()
         try:
-            with Path(str(self.path)).open("rb", buffering=0) as file:
+            with Path(str(self.path)).open("rb", buffering=_BUFFER_BYTES) as file:
                 if size > MEMORY_BYTES:
                     yield from self._streamed(file, places[0][0], places[0][1], lines, tile)
                     return
-                chunks = [deflate.zlib_decompress((file.seek(at), file.read(n))[1], size) for at, n in places]
+                chunks: list[bytearray] = []
+                for packed, alike in groupby((file.seek(at), file.read(n))[1] for at, n in places):  # flags repeat
+                    chunks += [deflate.zlib_decompress(packed, size)] * len(list(alike))
             raw = np.frombuffer(chunks[0] if len(chunks) == 1 else b"".join(chunks), "u1")
             taken = self._taken(raw.reshape(len(chunks), self.planes, *self.chunk, self.bytes)[:, :, :lines], tile)
         except (deflate.DeflateError, zlib.error, ValueError, OSError) as error:

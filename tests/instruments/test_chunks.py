@@ -71,6 +71,14 @@ def test_any_chunk_shape_will_do(seed, tmp_path, monkeypatch):
         check(chunks.Spectra(file, "A/B/x", channels), expected[..., channels], rng)
 
 
+def test_chunks_that_repeat_keep_their_places(tmp_path):
+    flags = np.repeat(np.random.default_rng(0).integers(0, 2, (*SHAPE[:2], 1), "u2"), SHAPE[2], axis=2)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", data=flags, chunks=(1, 1, SHAPE[2]), compression=1)
+    with open_group(tmp_path / "x.h5") as file:
+        check(chunks.Spectra(file, "x", np.arange(SHAPE[2])), flags, np.random.default_rng(0))
+
+
 def test_packed_values_are_unpacked_and_their_fills_are_nan(tmp_path):
     with h5py.File(tmp_path / "x.h5", "w") as file:
         file.create_dataset("x", data=np.array([[[4, -1, 6]]], "i2"), compression="gzip")
