@@ -12,7 +12,7 @@ from gpuprof.core import units
 from gpuprof.core.deferred import xr
 from gpuprof.core.errors import InputError
 from gpuprof.core.flags import flag_attrs
-from gpuprof.core.labelled import Array, Bundle, as_dataset
+from gpuprof.core.labelled import Array, Bundle, Labelled, as_dataset
 from gpuprof.core.times import as_datetime
 from gpuprof.core.units import HECTOPASCALS, KELVIN, Units
 from gpuprof_kernels.constants import LAYERS
@@ -121,6 +121,12 @@ def bundled(values: Mapping[str, np.ndarray], channel_band: np.ndarray) -> Bundl
 def from_swath(values: Mapping[str, np.ndarray], channel_band: np.ndarray) -> xr.Dataset:
     """The same as a dataset."""
     return as_dataset(bundled(values, channel_band))
+
+
+def flagged(scenes: Labelled, reasons: np.ndarray | int) -> Labelled:
+    """With `reasons` added to the flags that they have, if any."""
+    flags = scenes["reason_flags"].values if "reason_flags" in scenes else np.zeros(scenes.sizes["pixel"], "i4")
+    return scenes.assign({"reason_flags": (("pixel",), (flags | reasons).astype("i4"))})
 
 
 def values_of(name: str, given: xr.Variable, source: str) -> np.ndarray:

@@ -22,6 +22,7 @@ from gpuprof.core.progress import counter
 from gpuprof.core.settings import Settings
 from gpuprof.forward import packing
 from gpuprof.instruments import opening
+from gpuprof.instruments.scenes import flagged
 from gpuprof.instruments.source import Block, Companions, Source
 from gpuprof.retrieval import backends
 from gpuprof.retrieval.backends import usable_cores
@@ -120,11 +121,6 @@ def lacks_calibration(product: Product, source: Source, settings: Settings) -> b
     return source.level1b and not product.is_calibrated(settings, source.attrs)
 
 
-def marked_uncalibrated(scenes: Labelled) -> Labelled:
-    flags = scenes["reason_flags"].values if "reason_flags" in scenes else np.zeros(scenes.sizes["pixel"], "i4")
-    return scenes.assign({"reason_flags": (("pixel",), flags | Reason.UNCALIBRATED.value)})
-
-
 def _model_for(product: Product, source: Source, settings: Settings, backend: Backend) -> Callable[..., Labelled]:
     model = partial(product.model, settings=settings, backend=backend)
     if not lacks_calibration(product, source, settings):
@@ -132,7 +128,7 @@ def _model_for(product: Product, source: Source, settings: Settings, backend: Ba
     _log.warning("%s: no soft calibration is applied, so the columns may be biased by several DU", source.name)
 
     def uncalibrated(scenes: Labelled) -> Labelled:
-        result = model(marked_uncalibrated(scenes))
+        result = model(flagged(scenes, Reason.UNCALIBRATED))
         others = [] if result.attrs["stand_ins"] == "none" else [result.attrs["stand_ins"]]
         result.attrs["stand_ins"] = "; ".join([*others, "soft_calibration: none"])
         return result

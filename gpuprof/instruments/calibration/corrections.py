@@ -16,6 +16,7 @@ from gpuprof.core.labelled import Labelled
 from gpuprof.core.times import as_datetime
 from gpuprof.forward.measurement import RawScenes
 from gpuprof.instruments.calibration import store
+from gpuprof.instruments.scenes import flagged
 from gpuprof.instruments.source import Block, Source
 
 _SAME_CHANNEL = 0.6  # channel spacings
@@ -167,9 +168,7 @@ class Corrected:
         changes: dict[str, tuple] = {}
         if "row" not in scenes:
             raise InputError(f"{self.name}: calibration goes by detector row, and the scenes have no `row`")
-        flags = scenes["reason_flags"].values if "reason_flags" in scenes else np.zeros(scenes.sizes["pixel"], "i4")
-        if self._mask:
-            flags = flags | np.where(self._mask.look_up(scenes), Reason.ROW_ANOMALY, 0)
+        flags = np.where(self._mask.look_up(scenes), Reason.ROW_ANOMALY, 0) if self._mask else 0
         for kind, table in self._tables.items():
             spectra, lacking = table.look_up(scenes)
             spectra[lacking] = 0
@@ -181,4 +180,4 @@ class Corrected:
             else:  # a channel without a correction becomes NaN, and so is left out of the fit
                 for name in {"normalized_radiance", "normalized_radiance_error"} & set(map(str, scenes.variables)):
                     changes[name] = _SPECTRAL, scenes[name].values / (1 + spectra), scenes[name].attrs
-        return scenes.assign(changes | {"reason_flags": (("pixel",), flags.astype("i4"))})
+        return flagged(scenes.assign(changes), flags)

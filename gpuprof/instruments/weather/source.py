@@ -15,6 +15,7 @@ from gpuprof.core.limits import LIMITS
 from gpuprof.core.settings import Settings
 from gpuprof.core.units import KELVIN, convert_units
 from gpuprof.forward.atmosphere import month_of_year
+from gpuprof.instruments.scenes import flagged
 from gpuprof.instruments.source import Block, Source
 from gpuprof.instruments.weather import catalogue, levels
 from gpuprof.instruments.weather.catalogue import Holding
@@ -165,11 +166,9 @@ class WithWeather:
         self, scenes: Labelled, place: tuple[NDArray, ...], found: dict[str, NDArray], lacking: NDArray
     ) -> Labelled:
         kelvin, hpa = self._completed(found["kelvin"], *place[:2]).astype("f4"), {"units": "hPa"}
-        flags = scenes["reason_flags"].values if "reason_flags" in scenes else 0
-        changes = {
+        changes: dict[str, tuple] = {
             "met_pressure": (("pixel", "met_level"), np.broadcast_to(COMMON_HPA.astype("f4"), kelvin.shape), hpa),
             "met_temperature": (("pixel", "met_level"), kelvin, {"units": "K"}),
-            "reason_flags": (("pixel",), (flags | np.where(lacking, Reason.ANCILLARY_ASSUMED, 0)).astype("i4"), {}),
         }
         surface = None
         if "surface" in found and "pressure_levels" not in scenes:
@@ -181,7 +180,7 @@ class WithWeather:
                 tropopause = np.minimum(tropopause, _TROPOPAUSE_SHARE * surface)
             changes["tropopause_pressure"] = ("pixel",), tropopause, hpa
         stale = [str(name) for name, variable in scenes.variables.items() if "met_level" in variable.dims]
-        return scenes.drop_vars(stale).assign(changes)
+        return flagged(scenes.drop_vars(stale).assign(changes), np.where(lacking, Reason.ANCILLARY_ASSUMED, 0))
 
 
 def _possible(values: NDArray, limits: tuple[float, float], field: Field) -> NDArray:

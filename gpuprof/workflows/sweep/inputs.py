@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 from gpuprof.core.errors import InputError
 from gpuprof.core.files import NETCDF_LOCK
+from gpuprof.core.flags import Reason
 from gpuprof.core.labelled import Labelled, as_dataset
 from gpuprof.core.settings import Settings
 from gpuprof.instruments import opening
+from gpuprof.instruments.scenes import flagged
 from gpuprof.instruments.source import Block, Companions, Source
 from gpuprof.retrieval import pipeline
 from gpuprof.retrieval.pipeline import Run
@@ -122,9 +124,9 @@ def truth_du(run: Run, matches: NDArray) -> NDArray | None:
 
 def _read(source: Source, wanted: NDArray, run: Run) -> xr.Dataset:
     """The scenes of the pixels `wanted`, as the retrieval would get them."""
-    uncalibrated = pipeline.lacks_calibration(run.product, source, run.settings)
+    reasons = Reason.UNCALIBRATED if pipeline.lacks_calibration(run.product, source, run.settings) else 0
     kept, start = [], 0
-    with closing(_process(source, pipeline.marked_uncalibrated if uncalibrated else as_dataset, run)) as blocks:
+    with closing(_process(source, partial(flagged, reasons=reasons), run)) as blocks:
         for block in map(as_dataset, blocks):
             stop = start + block.sizes["pixel"]
             kept.append(block.isel(pixel=wanted[(wanted >= start) & (wanted < stop)] - start))
